@@ -1,0 +1,111 @@
+//! Doubly linked lists of indices, ordered from cold to hot.
+
+use crate::policy::check;
+
+const NONE: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Debug)]
+pub struct List {
+    coldest: u32,
+    hottest: u32,
+    len: u32,
+}
+
+impl Default for List {
+    fn default() -> Self {
+        Self {
+            coldest: NONE,
+            hottest: NONE,
+            len: 0,
+        }
+    }
+}
+
+impl List {
+    pub fn len(&self) -> u32 {
+        self.len
+    }
+
+    pub fn coldest(&self) -> Option<u32> {
+        (self.len > 0).then_some(self.coldest)
+    }
+
+    pub fn hottest(&self) -> Option<u32> {
+        (self.len > 0).then_some(self.hottest)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Link {
+    colder: u32,
+    hotter: u32,
+}
+
+/// The links of items that are each in at most one of several lists.
+#[derive(Debug, Default)]
+pub struct Links(Vec<Link>);
+
+impl Links {
+    pub fn with_capacity(items: u32) -> Self {
+        Self(Vec::with_capacity(items as usize))
+    }
+
+    pub fn push_hot(&mut self, list: &mut List, item: u32) {
+        let (colder, hotter) = (list.hottest, NONE);
+        self.insert(list, item, Link { colder, hotter });
+    }
+
+    pub fn push_cold(&mut self, list: &mut List, item: u32) {
+        let (colder, hotter) = (NONE, list.coldest);
+        self.insert(list, item, Link { colder, hotter });
+    }
+
+    pub fn remove(&mut self, list: &mut List, item: u32) {
+        let Link { colder, hotter } = self.0[item as usize];
+        self.join(list, colder, hotter);
+        list.len -= 1;
+    }
+
+    pub fn make_hottest(&mut self, list: &mut List, item: u32) {
+        self.remove(list, item);
+        self.push_hot(list, item);
+    }
+
+    /// The items, coldest first.
+    pub fn iter(&self, list: &List) -> impl Iterator<Item = u32> {
+        let next = |&item: &u32| Some(self.0[item as usize].hotter).filter(|&next| next != NONE);
+        std::iter::successors(list.coldest(), next)
+    }
+
+    pub fn validate(&self, list: &List) -> Result<(), String> {
+        let (mut previous, mut len) = (NONE, 0);
+        for item in self.iter(list).take(self.0.len() + 1) {
+            check(self.0[item as usize].colder == previous, "links agree")?;
+            (previous, len) = (item, len + 1);
+        }
+        check(
+            (previous, len) == (list.hottest, list.len),
+            "a list knows its length and its end",
+        )
+    }
+
+    fn insert(&mut self, list: &mut List, item: u32, link: Link) {
+        if self.0.len() <= item as usize {
+            self.0.resize(item as usize + 1, link);
+        }
+        self.join(list, link.colder, item);
+        self.join(list, item, link.hotter);
+        list.len += 1;
+    }
+
+    fn join(&mut self, list: &mut List, colder: u32, hotter: u32) {
+        match colder {
+            NONE => list.coldest = hotter,
+            _ => self.0[colder as usize].hotter = hotter,
+        }
+        match hotter {
+            NONE => list.hottest = colder,
+            _ => self.0[hotter as usize].colder = colder,
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! One test for each rule of Karma and MC².
+
+mod gains;
+mod global_allocation;
+mod karma;
+mod level;
+mod shared_partitions;
