@@ -1,0 +1,13 @@
+//! One cache level: page memory under a policy, and the instances that use it. The server is one,
+//! and so is a proxy with `--memory`. There are no sockets and no clock here.
+
+#![forbid(unsafe_code)]
+
+mod arena;
+mod instances;
+mod level;
+mod status;
+
+pub use arena::{BYTES_PER_PAGE, MemoryError};
+pub use instances::TooManyInstances;
+pub use level::Level;

@@ -1,0 +1,57 @@
+//! A level as the views and `mlcache status` show it.
+
+use std::cmp::Reverse;
+
+use mlcache_policy::PartitionSummary;
+use mlcache_protocol::{InstanceStatus, MAX_LISTED_PARTITIONS, PartitionStatus, Status};
+
+use crate::Level;
+
+impl Level {
+    pub fn status(&self) -> Status {
+        Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            policy: self.policy_name.to_string(),
+            capacity_blocks: self.capacity(),
+            cached_blocks: self.policy.occupied(),
+            instances: self.instance_statuses(),
+            partitions: self.partition_statuses(),
+        }
+    }
+
+    fn instance_statuses(&self) -> Vec<InstanceStatus> {
+        let mut statuses = Vec::new();
+        for (client, instance) in self.instances.iter() {
+            let Some((name, counters)) = instance.reported.clone() else {
+                continue;
+            };
+            let placement = self.policy.placement(client);
+            statuses.push(InstanceStatus {
+                id: instance.id,
+                name,
+                counters,
+                share_blocks: placement.share,
+                cached_blocks: placement.held,
+                writes_by_cause: instance.writes_by_cause,
+            });
+        }
+        statuses.sort_by(|a, b| a.name.cmp(&b.name));
+        statuses
+    }
+
+    fn partition_statuses(&self) -> Vec<PartitionStatus> {
+        let status = |partition: PartitionSummary| PartitionStatus {
+            range: self.range_names.get(&partition.range).copied(),
+            blocks: partition.blocks,
+            replacement: partition.replacement,
+            shared: partition.shared,
+            clients: partition.clients,
+            hits: partition.hits,
+        };
+        let mut statuses = Vec::from_iter(self.policy.partitions().into_iter().map(status));
+        statuses.retain(|status| status.range.is_some() || status.blocks > 0);
+        statuses.sort_by_key(|status| (Reverse(status.blocks), status.range));
+        statuses.truncate(MAX_LISTED_PARTITIONS);
+        statuses
+    }
+}

@@ -1,0 +1,102 @@
+//! Hints and statistics. These bodies are CBOR maps, so that fields can be added.
+
+use mlcache_policy::{Hint, Replacement, Wants};
+use serde::{Deserialize, Serialize};
+
+use crate::{Counters, Frame, InstanceId, ProtocolError, RangeName};
+
+// Together, these keep every control message within `MAX_BODY_BYTES`.
+pub const MAX_HINTS: usize = 4096;
+pub const MAX_SKEW_PAIRS: usize = 8;
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_INSTANCES: usize = 1024;
+pub const MAX_LISTED_PARTITIONS: usize = 4096;
+
+/// All that an instance has to say about itself. Each report replaces the last.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub name: String,
+    pub counters: Counters,
+    pub hints: Vec<Hint<RangeName>>,
+}
+
+impl Report {
+    pub fn decode(frame: Frame<'_>) -> Result<Self, ProtocolError> {
+        let report: Self = frame.message()?;
+        let skews = report.hints.iter().filter_map(|hint| hint.skew.as_ref());
+        let skew_pairs = skews.map(|skew| skew.pairs().len()).max().unwrap_or(0);
+        for (count, limit, what) in [
+            (report.name.len(), MAX_NAME_BYTES, "bytes of name"),
+            (report.hints.len(), MAX_HINTS, "hints"),
+            (skew_pairs, MAX_SKEW_PAIRS, "pairs in a skew"),
+        ] {
+            if count > limit {
+                return Err(frame.malformed(format!("{count} {what}; the limit is {limit}")));
+            }
+        }
+        Ok(report)
+    }
+}
+
+/// The reply to a [`Report`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Placement {
+    /// One for each hint, in the report's order.
+    pub ranges: Vec<RangePlacement>,
+    /// For the ranges that have no hint.
+    pub others: Wants,
+}
+
+/// In blocks: what a level means to keep of a range for this instance, and what it has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RangePlacement {
+    pub proxy_allocated: u32,
+    pub proxy_cached: u32,
+    pub server_allocated: u32,
+    pub server_cached: u32,
+    /// Another instance on the server reads the range too.
+    pub shared: bool,
+    pub wants: Wants,
+}
+
+/// The state of the server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub policy: String,
+    pub capacity_blocks: u32,
+    pub cached_blocks: u32,
+    pub instances: Vec<InstanceStatus>,
+    /// The largest first.
+    pub partitions: Vec<PartitionStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct InstanceStatus {
+    pub id: InstanceId,
+    pub name: String,
+    pub counters: Counters,
+    /// Blocks of the server that it is entitled to.
+    pub share_blocks: u32,
+    /// Blocks of the server that are charged to it.
+    pub cached_blocks: u32,
+    /// Write notices, indexed by [`crate::WriteCause`].
+    pub writes_by_cause: [u64; 4],
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartitionStatus {
+    /// `None` for a partition of blocks that have no hint.
+    pub range: Option<RangeName>,
+    pub blocks: u32,
+    pub replacement: Replacement,
+    pub shared: bool,
+    pub clients: u32,
+    pub hits: u64,
+}
+
+/// The body of [`crate::Kind::Refused`] and [`crate::Kind::Fatal`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notice {
+    pub reason: String,
+}
