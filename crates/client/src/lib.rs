@@ -1,0 +1,169 @@
+//! A blocking connection to a proxy or a server, on which every call has a deadline.
+//!
+//! [`Connection::unix`] and [`Connection::read_page`] allocate nothing unless the peer breaks the
+//! protocol, so that a backend can call them inside a file hook. After any error but
+//! [`Error::Refused`], drop the connection: a late reply may still be on its way.
+
+#![forbid(unsafe_code)]
+
+mod stream;
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::path::Path;
+use std::time::Instant;
+
+use mlcache_protocol::{
+    Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES, Page, Placement,
+    ProtocolError, ReadItem, Report, Source, Status,
+};
+use serde::de::DeserializeOwned;
+use zerocopy::IntoBytes;
+
+use crate::stream::Stream;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no answer in time")]
+    TimedOut,
+    #[error("the connection was closed")]
+    Closed,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Protocol(#[from] ProtocolError),
+    #[error("the reply does not answer the request")]
+    WrongReply,
+    #[error("{0}")]
+    Refused(String),
+    #[error("the peer closed the connection: {0}")]
+    Fatal(String),
+}
+
+pub struct Connection {
+    stream: Stream,
+    instance: InstanceId,
+    last_request: u64,
+}
+
+impl Connection {
+    /// Never waits: a listener whose backlog is full counts as absent.
+    pub fn unix(path: &Path, instance: InstanceId) -> Result<Self, Error> {
+        Ok(Self::new(Stream::unix(path)?, instance))
+    }
+
+    pub fn tcp(address: &str, instance: InstanceId, deadline: Instant) -> Result<Self, Error> {
+        Ok(Self::new(Stream::tcp(address, deadline)?, instance))
+    }
+
+    /// Asks for one page. `page` is written to only if a hit has begun to arrive, and its bytes
+    /// are not verified.
+    pub fn read_page(
+        &mut self,
+        item: &ReadItem,
+        page: &mut Page,
+        deadline: Instant,
+    ) -> Result<Source, Error> {
+        let header = self.send(Kind::Read, item.as_bytes(), deadline)?;
+        let (mut head, mut source) = ([0; HEADER_BYTES], [0]);
+        let parts = [&mut head[..], &mut source, &mut page.0];
+        let mut received =
+            self.stream
+                .receive(&mut parts.map(IoSliceMut::new), HEADER_BYTES + 1, deadline)?;
+        received -= HEADER_BYTES + 1;
+
+        let (reply, body_bytes) = Header::decode(&head)?;
+        let source = Source::from_byte(source[0]).ok_or(Error::WrongReply)?;
+        let page_bytes = if source.is_hit() { PAGE_BYTES } else { 0 };
+        if reply != header.reply(Kind::Answers)
+            || body_bytes != 1 + page_bytes
+            || received > page_bytes
+        {
+            return Err(Error::WrongReply);
+        }
+        self.stream
+            .receive_exact(&mut page.0[received..page_bytes], deadline)?;
+        Ok(source)
+    }
+
+    /// Sends a frame without waiting for a reply, and returns its header.
+    pub fn send(&mut self, kind: Kind, body: &[u8], deadline: Instant) -> Result<Header, Error> {
+        let header = self.next_header(kind);
+        let head = header.encode(body.len());
+        self.stream
+            .send(&mut [&head, body].map(IoSlice::new), deadline)?;
+        Ok(header)
+    }
+
+    /// Waits for the reply to `request`, which must be of this kind, and returns its body.
+    pub fn receive(
+        &mut self,
+        request: Header,
+        kind: Kind,
+        deadline: Instant,
+    ) -> Result<Vec<u8>, Error> {
+        let mut head = [0; HEADER_BYTES];
+        self.stream.receive_exact(&mut head, deadline)?;
+        let (header, body_bytes) = Header::decode(&head)?;
+        let mut body = vec![0; body_bytes];
+        self.stream.receive_exact(&mut body, deadline)?;
+        let reason = || {
+            Frame {
+                header,
+                body: &body,
+            }
+            .message()
+            .map(|notice: Notice| notice.reason)
+        };
+        match header.kind {
+            Kind::Fatal => Err(Error::Fatal(reason()?)),
+            _ if header == request.reply(kind) => Ok(body),
+            _ if header == request.reply(Kind::Refused) => Err(Error::Refused(reason()?)),
+            _ => Err(Error::WrongReply),
+        }
+    }
+
+    /// Returns once the peer has handled everything sent before.
+    pub fn ping(&mut self, deadline: Instant) -> Result<(), Error> {
+        let request = self.send(Kind::Ping, &[], deadline)?;
+        self.receive(request, Kind::Pong, deadline).map(drop)
+    }
+
+    pub fn report(&mut self, report: &Report, deadline: Instant) -> Result<Placement, Error> {
+        let (request, mut frame) = (self.next_header(Kind::Report), Vec::new());
+        request.write_message(&mut frame, report);
+        self.stream.send(&mut [IoSlice::new(&frame)], deadline)?;
+        self.receive_message(request, Kind::Placement, deadline)
+    }
+
+    pub fn status(&mut self, deadline: Instant) -> Result<Status, Error> {
+        let request = self.send(Kind::GetStatus, &[], deadline)?;
+        self.receive_message(request, Kind::Status, deadline)
+    }
+
+    fn new(stream: Stream, instance: InstanceId) -> Self {
+        Self {
+            stream,
+            instance,
+            last_request: 0,
+        }
+    }
+
+    fn next_header(&mut self, kind: Kind) -> Header {
+        self.last_request += 1;
+        Header {
+            kind,
+            request: self.last_request,
+            instance: self.instance,
+        }
+    }
+
+    fn receive_message<T: DeserializeOwned>(
+        &mut self,
+        request: Header,
+        kind: Kind,
+        deadline: Instant,
+    ) -> Result<T, Error> {
+        let (header, body) = (request.reply(kind), &self.receive(request, kind, deadline)?);
+        Ok(Frame { header, body }.message()?)
+    }
+}

@@ -1,0 +1,152 @@
+//! One connection to the server that many sessions use at once. Requests get new ids, go out in
+//! batches, and are matched with their replies in whatever order those come.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::mem;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use mlcache_daemon::FrameReader;
+use mlcache_protocol::{Header, Kind, Notice};
+use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::sync::Notify;
+
+/// Beyond this many unsent bytes, frames are dropped.
+const MAX_BACKLOG_BYTES: usize = 8 << 20;
+
+/// Where one session's replies arrive. It is reused, so that a request allocates nothing.
+#[derive(Default)]
+pub struct Mailbox {
+    letter: Mutex<Letter>,
+    arrived: Notify,
+}
+
+#[derive(Default)]
+struct Letter {
+    /// `Some(None)` if the link closed first.
+    kind: Option<Option<Kind>>,
+    body: Vec<u8>,
+}
+
+impl Mailbox {
+    /// Waits for the reply, and swaps its body into `body`. `None` if there will be none.
+    pub async fn receive(&self, body: &mut Vec<u8>) -> Option<Kind> {
+        loop {
+            {
+                let mut letter = self.letter.lock();
+                if let Some(kind) = letter.kind.take() {
+                    mem::swap(&mut letter.body, body);
+                    return kind;
+                }
+            }
+            self.arrived.notified().await;
+        }
+    }
+
+    fn deliver(&self, kind: Option<Kind>, body: &[u8]) {
+        let mut letter = self.letter.lock();
+        letter.kind = Some(kind);
+        letter.body.clear();
+        letter.body.extend_from_slice(body);
+        self.arrived.notify_one();
+    }
+}
+
+#[derive(Default)]
+pub struct Link {
+    state: Mutex<State>,
+    has_backlog: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    open: bool,
+    backlog: Vec<u8>,
+    last_request: u64,
+    /// At most one for each session.
+    waiting: HashMap<u64, Arc<Mailbox>>,
+}
+
+impl Link {
+    /// Queues a frame under a new id, which it returns. `None` if the link is closed or too far
+    /// behind.
+    pub fn send(
+        &self,
+        header: Header,
+        body: impl FnOnce(&mut Vec<u8>),
+        reply_to: Option<&Arc<Mailbox>>,
+    ) -> Option<u64> {
+        let mut state = self.state.lock();
+        if !state.open || state.backlog.len() > MAX_BACKLOG_BYTES {
+            return None;
+        }
+        state.last_request += 1;
+        let request = state.last_request;
+        Header { request, ..header }.write_with(&mut state.backlog, body);
+        if let Some(mailbox) = reply_to {
+            mailbox.letter.lock().kind = None;
+            state.waiting.insert(request, mailbox.clone());
+        }
+        self.has_backlog.notify_one();
+        Some(request)
+    }
+
+    /// Makes sure that a late reply reaches no mailbox.
+    pub fn abandon(&self, request: u64) {
+        self.state.lock().waiting.remove(&request);
+    }
+
+    pub fn open(&self) {
+        self.state.lock().open = true;
+    }
+
+    /// Fails all that is unsent or unanswered.
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        state.open = false;
+        state.backlog.clear();
+        for (_, mailbox) in state.waiting.drain() {
+            mailbox.deliver(None, &[]);
+        }
+    }
+
+    /// Moves frames both ways until the connection fails.
+    pub async fn carry(&self, mut stream: TcpStream) -> anyhow::Error {
+        let (from_server, to_server) = stream.split();
+        let Err(error) = tokio::try_join!(self.write(to_server), self.read(from_server));
+        error
+    }
+
+    async fn write(&self, mut stream: WriteHalf<'_>) -> anyhow::Result<Infallible> {
+        let mut batch = Vec::new();
+        loop {
+            self.has_backlog.notified().await;
+            mem::swap(&mut batch, &mut self.state.lock().backlog);
+            stream.write_all(&batch).await?;
+            batch.clear();
+        }
+    }
+
+    async fn read(&self, mut stream: ReadHalf<'_>) -> anyhow::Result<Infallible> {
+        let mut frames = FrameReader::default();
+        loop {
+            let frame = frames
+                .next(&mut stream)
+                .await?
+                .context("it closed the connection")?;
+            if frame.header.kind == Kind::Fatal {
+                bail!(
+                    "it closed the connection: {}",
+                    frame.message::<Notice>()?.reason
+                );
+            }
+            if let Some(mailbox) = self.state.lock().waiting.remove(&frame.header.request) {
+                mailbox.deliver(Some(frame.header.kind), frame.body);
+            }
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! `mlcache-proxy`: carries the pages and hints of one host's instances to the cache server.
+
+#![forbid(unsafe_code)]
+
+mod breaker;
+mod cache;
+mod link;
+mod relay;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Parser;
+use mlcache_config::{DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
+use mlcache_daemon::{Listener, LogLevel, SocketMode, serve};
+use mlcache_level::Level;
+use mlcache_policy::PolicyName;
+use parking_lot::Mutex;
+use tracing::info;
+
+use crate::breaker::Upstream;
+use crate::cache::CachingSession;
+use crate::relay::Relay;
+
+/// Carries the pages and hints of this host's PostgreSQL instances to the cache server.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Example: mlcache-proxy --socket /run/mlcache/proxy.sock --server 127.0.0.1:7432"
+)]
+struct Flags {
+    /// Where instances connect: their mlcache.proxy_socket
+    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+    /// The socket's permissions, in octal. PostgreSQL's user needs to write to it
+    #[arg(long, value_name = "MODE", default_value = "660")]
+    socket_mode: SocketMode,
+    /// The cache server
+    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
+    server: HostPort,
+    /// Memory for a cache level of the proxy's own, above the server's
+    #[arg(
+        long,
+        value_name = "SIZE",
+        default_value = "0",
+        allow_hyphen_values = true
+    )]
+    memory: Size,
+    /// The policy of that level: mc2, lru or demote
+    #[arg(long, value_name = "NAME", default_value = "mc2")]
+    policy: PolicyName,
+    /// How long the server may take over a read before it counts as down
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "250ms",
+        allow_hyphen_values = true
+    )]
+    #[arg(value_parser = parse_duration)]
+    timeout: Duration,
+    /// The least important messages to log
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: LogLevel,
+}
+
+fn main() -> ExitCode {
+    let flags: Flags = mlcache_config::parse();
+    mlcache_daemon::run(flags.log_level, run(flags))
+}
+
+async fn run(flags: Flags) -> anyhow::Result<()> {
+    let shutdown = mlcache_daemon::shutdown_signal()?;
+    let level = (flags.memory > Size(0)).then(|| Level::new(flags.policy, flags.memory.0));
+    let level = level
+        .transpose()
+        .with_context(|| format!("--memory {}", flags.memory))?;
+    let listeners = vec![Listener::unix(&flags.socket, flags.socket_mode)?];
+
+    let upstream = Upstream::start(flags.server, flags.timeout).await;
+    let relay = move || Relay::new(upstream.clone());
+    let Some(level) = level else {
+        serve(listeners, relay, shutdown).await;
+        return Ok(());
+    };
+    info!(policy = %flags.policy, memory = %flags.memory, pages = level.capacity(), "cache ready");
+    let level = Arc::new(Mutex::new(level));
+    let ticking = level.clone();
+    tokio::spawn(mlcache_daemon::every_second(move || ticking.lock().tick()));
+    serve(
+        listeners,
+        move || CachingSession::new(level.clone(), relay()),
+        shutdown,
+    )
+    .await;
+    Ok(())
+}
