@@ -114,12 +114,19 @@ impl Accesses {
         self.add(index, Part::Main, 0.0, leaves * loops);
     }
 
-    /// Rows are inserted, updated or deleted, with a new entry for each in all of `indexes`.
-    pub fn write(&mut self, table: &Relation, indexes: &[Relation], rows: f64, loops: f64) {
-        self.fetch(table, rows, loops);
-        for index in indexes {
-            self.search(index, 1.0, rows * loops);
-        }
+    /// New rows fill one block after another, so a table that is only added to gains little.
+    pub fn insert(&mut self, table: &Relation, rows: f64) {
+        self.add(
+            table,
+            Part::Main,
+            0.0,
+            rows / table.tuples_per_block.max(1.0),
+        );
+    }
+
+    /// An index gets an entry for each of these rows.
+    pub fn add_entries(&mut self, index: &Relation, rows: f64) {
+        self.search(index, 1.0, rows);
     }
 
     /// One access for each range.

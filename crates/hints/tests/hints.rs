@@ -44,6 +44,20 @@ fn a_scan_is_sequential_until_it_repeats_within_the_plan() {
 }
 
 #[test]
+fn new_rows_share_heap_blocks_but_each_descends_the_index() {
+    let inserted = hints(|plan| {
+        plan.insert(&relation(1, 50, None), 300.0);
+        plan.add_entries(&relation(2, 1000, Some(2)), 300.0);
+    });
+    let expected = [
+        (1, Part::Main, Skewed, 50, 3),
+        (2, Part::Main, Skewed, 988, 300),
+        (2, Part::Inner, Random, 12, 600),
+    ];
+    assert_eq!(inserted, expected);
+}
+
+#[test]
 fn an_index_search_reads_each_inner_level_and_some_leaves() {
     let expected = [
         (2, Part::Main, Skewed, 988, 30),

@@ -1,0 +1,96 @@
+//! Asks what the OS cache holds, and takes pages out of it.
+
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::os::fd::BorrowedFd;
+
+use libc::off_t;
+use mlcache_protocol::PAGE_BYTES;
+use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
+
+use super::Location;
+use crate::postgres::ProcessLocal;
+use crate::settings::{OS_CACHE, OsCache};
+
+/// The same on every architecture. Linux has it from 6.5.
+const SYS_CACHESTAT: libc::c_long = 451;
+/// The kernel caches a file in folios of up to this size, and drops only whole ones.
+const LARGEST_FOLIO_BYTES: off_t = 2 << 20;
+const PAGE: off_t = PAGE_BYTES as off_t;
+
+/// The last device that was asked about, and whether `cachestat` works there.
+static LAST_DEVICE: ProcessLocal<Cell<Option<(u64, bool)>>> = ProcessLocal::new(Cell::new(None));
+
+pub fn is_bypassed() -> bool {
+    OS_CACHE.get() == OsCache::Bypass
+}
+
+/// Starts no read, as `RWF_NOWAIT` would.
+pub(super) fn holds(fd: c_int, location: &Location) -> bool {
+    let device = location.file.inode.device;
+    let has_cachestat = match LAST_DEVICE.get() {
+        Some((last, works)) if last == device => works,
+        // On an overlay, `cachestat` describes an empty stand-in for the real file.
+        _ => !is_on_overlay(fd),
+    };
+    let answer = has_cachestat.then(|| cachestat(fd, location.offset()));
+    let answer = answer.flatten();
+    LAST_DEVICE.set(Some((device, answer.is_some())));
+    answer.unwrap_or_else(|| mincore(fd, location.offset()))
+}
+
+fn is_on_overlay(fd: c_int) -> bool {
+    // SAFETY: the descriptor is open for as long as its hook runs.
+    let status = fstatfs(unsafe { BorrowedFd::borrow_raw(fd) });
+    status.is_ok_and(|status| status.filesystem_type() == OVERLAYFS_SUPER_MAGIC)
+}
+
+fn os_page_bytes() -> usize {
+    // SAFETY: no preconditions.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+fn cachestat(fd: c_int, offset: off_t) -> Option<bool> {
+    let range = [offset as u64, PAGE_BYTES as u64];
+    // Cached, dirty, in writeback, evicted and recently evicted.
+    let mut pages = [0_u64; 5];
+    // SAFETY: both arrays have the layout of the kernel's structs.
+    let failed = unsafe { libc::syscall(SYS_CACHESTAT, fd, &range, &mut pages, 0) } != 0;
+    (!failed).then(|| pages[0] as usize * os_page_bytes() >= PAGE_BYTES)
+}
+
+fn mincore(fd: c_int, offset: off_t) -> bool {
+    use libc::{MAP_FAILED, MAP_SHARED, PROT_NONE};
+    let start = offset - offset % os_page_bytes() as off_t;
+    let mut resident = [1_u8; PAGE_BYTES / 4096];
+    // SAFETY: the mapping is never touched, and `resident` has a byte for each of its OS pages.
+    unsafe {
+        let anywhere = std::ptr::null_mut();
+        let mapped = libc::mmap(anywhere, PAGE_BYTES, PROT_NONE, MAP_SHARED, fd, start);
+        if mapped == MAP_FAILED {
+            return false;
+        }
+        let answered = libc::mincore(mapped, PAGE_BYTES, resident.as_mut_ptr()) == 0;
+        libc::munmap(mapped, PAGE_BYTES);
+        answered && resident.iter().all(|byte| byte & 1 == 1)
+    }
+}
+
+/// Drops a page that has been read. At the end of a stretch, also drops what read-ahead brought.
+pub(super) fn drop_behind(fd: c_int, location: &Location, was_read_from_file: bool) {
+    let end = location.offset() + PAGE;
+    if end % LARGEST_FOLIO_BYTES == 0 {
+        drop_bytes(fd, end - LARGEST_FOLIO_BYTES, LARGEST_FOLIO_BYTES);
+    } else if was_read_from_file {
+        drop_bytes(fd, location.offset(), PAGE);
+    }
+}
+
+pub fn drop_file(fd: c_int) {
+    drop_bytes(fd, 0, 0);
+}
+
+fn drop_bytes(fd: c_int, offset: off_t, bytes: off_t) {
+    // SAFETY: no preconditions. It is only advice, so a failure changes nothing.
+    unsafe { libc::posix_fadvise(fd, offset, bytes, libc::POSIX_FADV_DONTNEED) };
+}

@@ -1,0 +1,274 @@
+//! A read into a shared buffer: demote the page that it evicts, and then try the OS cache, the
+//! tier and the file, in that order.
+
+use std::ffi::c_int;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use libc::off_t;
+use mlcache_page_map::Entry;
+use mlcache_policy::{Arrival, ReadMode};
+use mlcache_protocol::{Counters, Fork, Offer, PAGE_BYTES, Page, Part, ReadItem, Source};
+use nix::errno::Errno;
+
+use super::buffers::Buffer;
+use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, tier};
+use crate::shared::{Epoch, RelationState, Resident, Sending, Shared};
+use crate::{plans, settings};
+
+/// After this many ascending reads, a reader that no plan describes counts as a scan: VACUUM,
+/// COPY TO or an index build.
+const SHORTEST_SCAN: u32 = 8;
+
+/// `None` if the read is not one to serve (rule 4).
+///
+/// # Safety
+///
+/// `destination` is the buffer of a `pread` call with these arguments.
+pub unsafe fn read(
+    shared: &Shared,
+    fd: c_int,
+    destination: *mut u8,
+    bytes: usize,
+    offset: off_t,
+) -> Option<Outcome> {
+    let location = Location::of(descriptors::relation(fd)?, offset, bytes)?;
+    // SAFETY: the buffer is pinned and not yet valid, so no other process looks at it.
+    let (buffer, page) = unsafe {
+        (
+            Buffer::at(shared, destination)?,
+            &mut *destination.cast::<Page>(),
+        )
+    };
+    let name = location.file.name;
+    let run = descriptors::run_length(fd, location.block);
+    let read = Read {
+        shared,
+        relation: shared.relations.find_or_add(name.relation),
+        epoch: shared.link.epoch().filter(|_| settings::ENABLED.get()),
+        scan: name.fork == Fork::Main
+            && plans::scans_through_ring(name.relation).unwrap_or(run >= SHORTEST_SCAN),
+        fd,
+        location,
+    };
+
+    if let Some(victim) = buffer.replace(None).filter(|_| read.epoch.is_some()) {
+        demote(shared, &victim, page);
+    }
+    let (outcome, saved_below) = read.fetch(page);
+    if outcome == WHOLE_PAGE {
+        let part = Entry::part_of(page, name.fork);
+        if let Some(relation) = read.relation {
+            relation.range(part).profile.touch();
+        }
+        buffer.replace(Some(Resident {
+            file: location.file,
+            block: location.block,
+            part,
+            demote: !saved_below,
+        }));
+    }
+    Some(outcome)
+}
+
+/// Whether prefetching these bytes would only fill a bypassed OS cache with a page of the tier.
+pub fn would_ask_tier(shared: &Shared, fd: c_int, offset: off_t, bytes: usize) -> bool {
+    let location = descriptors::relation(fd).and_then(|file| Location::of(file, offset, bytes));
+    os_cache::is_bypassed()
+        && settings::ENABLED.get()
+        && shared.link.is_up()
+        && location.is_some_and(|at| shared.map.lookup(&at.file, at.block).is_some())
+}
+
+struct Read<'a> {
+    shared: &'a Shared,
+    relation: Option<&'a RelationState>,
+    /// `None` if the tier is not to be used.
+    epoch: Option<Epoch>,
+    /// PostgreSQL will drop the page at once, so the read is a READ-SAVE.
+    scan: bool,
+    fd: c_int,
+    location: Location,
+}
+
+impl Read<'_> {
+    /// Also returns whether there is no point in demoting the page later.
+    fn fetch(&self, page: &mut Page) -> (Outcome, bool) {
+        let bypass = os_cache::is_bypassed();
+        if !bypass && os_cache::holds(self.fd, &self.location) {
+            self.count(|counters| &counters.os_cache_hits, 1);
+            return (self.pread(page), true);
+        }
+        let Location { file, block } = &self.location;
+        let asked = self.epoch.and_then(|epoch| {
+            let entry = self.shared.map.lookup(file, *block)?;
+            Some((entry, self.ask(epoch, &entry, page)))
+        });
+        let (outcome, is_below) = match asked {
+            Some((entry, source)) if source.is_hit() => self.accept(source, &entry, page),
+            _ => self.read_file(asked.map(|(_, source)| source), page),
+        };
+        if bypass {
+            let hit = asked.is_some_and(|(_, source)| source.is_hit());
+            os_cache::drop_behind(
+                self.fd,
+                &self.location,
+                !hit || settings::VERIFY.get() > 0.0,
+            );
+        }
+        let part = Entry::part_of(page, file.name.fork);
+        let stays_below = is_below && sending(self.shared, self.relation, part).inclusive;
+        (outcome, self.scan || stays_below)
+    }
+
+    fn mode(&self) -> ReadMode {
+        match self.scan {
+            true => ReadMode::ReadSave,
+            false => ReadMode::Read,
+        }
+    }
+
+    /// After a hit, `page` has the bytes that the map describes.
+    fn ask(&self, epoch: Epoch, entry: &Entry, page: &mut Page) -> Source {
+        let started = Instant::now();
+        let request = self.location.request(self.shared, entry);
+        let item = ReadItem::new(request, self.mode(), self.scan);
+        let mut source = tier::read(self.shared, epoch, &item, page);
+        if source.is_hit() && page.digest() != entry.digest {
+            source = Source::Unavailable;
+        }
+        page.set_checksum(entry.checksum);
+        if source == Source::Unavailable {
+            self.count(|counters| &counters.errors, 1);
+        }
+        self.count(|counters| &counters.tier_nanos, nanos_since(started));
+        source
+    }
+
+    /// Counts a hit, unless `mlcache.verify` finds the file different. Also returns whether the
+    /// page is the tier's.
+    fn accept(&self, source: Source, entry: &Entry, page: &mut Page) -> (Outcome, bool) {
+        if self.is_picked_for_verifying() {
+            let outcome = self.pread(page);
+            let same = outcome == WHOLE_PAGE
+                && (page.digest(), page.checksum()) == (entry.digest, entry.checksum);
+            if !same {
+                if outcome.is_ok() {
+                    self.note_mismatch();
+                }
+                self.count(|counters| &counters.disk_reads, 1);
+                return (outcome, false);
+            }
+        }
+        match source {
+            Source::Proxy => self.count(|counters| &counters.proxy_hits, 1),
+            _ => self.count(|counters| &counters.server_hits, 1),
+        }
+        (WHOLE_PAGE, true)
+    }
+
+    fn is_picked_for_verifying(&self) -> bool {
+        let share = settings::VERIFY.get();
+        share > 0.0 && {
+            let before = self.shared.verifiable_hits.fetch_add(1, Relaxed) as f64;
+            (before * share).floor() != ((before + 1.0) * share).floor()
+        }
+    }
+
+    /// Whatever changed this block unseen may have changed others, so the whole file is forgotten.
+    fn note_mismatch(&self) {
+        let file = &self.location.file;
+        self.shared.map.forget(file.inode, None);
+        let (relation, fork) = (file.name.relation, file.name.fork as u32);
+        let fields = [
+            relation.database,
+            relation.relfilenode,
+            fork,
+            self.location.number(),
+        ];
+        for (field, value) in self.shared.last_mismatch.iter().zip(fields) {
+            field.store(value, Relaxed);
+        }
+        self.count(|counters| &counters.mismatches, 1);
+        self.shared.alarm.announce();
+    }
+
+    /// Reads the file and learns its digest. Also returns whether the page was queued as a fill.
+    fn read_file(&self, answer: Option<Source>, page: &mut Page) -> (Outcome, bool) {
+        let (shared, Location { file, block }) = (self.shared, &self.location);
+        let ticket = settings::ENABLED
+            .get()
+            .then(|| shared.map.ticket(file, *block));
+        let started = Instant::now();
+        let outcome = self.pread(page);
+        self.count(|counters| &counters.disk_nanos, nanos_since(started));
+        self.count(|counters| &counters.disk_reads, 1);
+
+        let filled = if let Some(ticket) = ticket.flatten()
+            && outcome == WHOLE_PAGE
+            && let Some(entry) = Entry::of(page, file.name.fork)
+            && shared.map.record(ticket, entry)
+            && self.is_wanted(answer, entry.part)
+        {
+            let request = self.location.request(shared, &entry);
+            let offer = Offer::new(request, Arrival::Fill(self.mode()), self.scan);
+            queue(shared, self.relation, offer, page)
+        } else {
+            false
+        };
+        (outcome, filled)
+    }
+
+    /// Without the tier's answer about this page, its last word on the range decides.
+    fn is_wanted(&self, answer: Option<Source>, part: Part) -> bool {
+        let wants = sending(self.shared, self.relation, part).wants;
+        let range_is_wanted = if self.scan { wants.scans } else { wants.reads };
+        self.epoch.is_some() && answer.map_or(range_is_wanted, |source| source == Source::Wanted)
+    }
+
+    fn pread(&self, page: &mut Page) -> Outcome {
+        let (buffer, offset) = (page.0.as_mut_ptr().cast(), self.location.offset());
+        // SAFETY: the buffer has that many bytes.
+        Errno::result(unsafe { libc::pread(self.fd, buffer, PAGE_BYTES, offset) })
+    }
+
+    fn count(&self, counter: impl Fn(&Counters<AtomicU64>) -> &AtomicU64, amount: u64) {
+        self.shared.count(self.relation, counter, amount);
+    }
+}
+
+/// The buffer may no longer match the file. The worker hashes the copy, and drops it if so.
+fn demote(shared: &Shared, victim: &Resident, page: &Page) {
+    let Resident { file, block, .. } = *victim;
+    let relation = shared.relations.find(file.name.relation);
+    if victim.demote
+        && sending(shared, relation, victim.part).wants.demotes
+        && let Some(entry) = shared.map.lookup(&file, block)
+    {
+        let request = Location { file, block }.request(shared, &entry);
+        let offer = Offer::new(request, Arrival::Demote, false);
+        queue(shared, relation, offer, page);
+    }
+}
+
+fn queue(shared: &Shared, relation: Option<&RelationState>, offer: Offer, page: &Page) -> bool {
+    let queued = shared.pages.push(|item| {
+        item.offer = offer;
+        item.bytes.0.copy_from_slice(&page.0);
+    });
+    match queued {
+        true => shared.alarm.queued(shared.pages.waiting()),
+        false => shared.count(relation, |counters| &counters.dropped, 1),
+    }
+    queued
+}
+
+fn sending(shared: &Shared, relation: Option<&RelationState>, part: Part) -> Sending {
+    let hinted = relation.and_then(|relation| relation.range(part).sending());
+    hinted.unwrap_or_else(|| Sending::from_byte(shared.unhinted.load(Relaxed)))
+}
+
+fn nanos_since(start: Instant) -> u64 {
+    start.elapsed().as_nanos() as u64
+}

@@ -1,0 +1,42 @@
+//! This process's connection to the tier. It carries reads only.
+
+use std::cell::Cell;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Instant;
+
+use mlcache_client::Connection;
+use mlcache_protocol::{Page, ReadItem, Source};
+
+use crate::postgres::ProcessLocal;
+use crate::settings;
+use crate::shared::{Epoch, Shared};
+
+/// The epoch, and a hash of the socket's path: a reload reaches each process at its own time.
+type Origin = (Epoch, u64);
+
+static CONNECTION: ProcessLocal<Cell<Option<(Origin, Connection)>>> =
+    ProcessLocal::new(Cell::new(None));
+
+/// Asks for a page, and waits for `mlcache.timeout` at most. What arrives is not verified.
+/// A failure closes the connection, so that no late reply is ever read, and takes the link down.
+pub fn read(shared: &Shared, epoch: Epoch, item: &ReadItem, page: &mut Page) -> Source {
+    let deadline = Instant::now() + settings::timeout();
+    let answer = settings::with_proxy_socket(|path: &Path| {
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        let origin = (epoch, hasher.hash_one(path.as_os_str().as_bytes()));
+        let mut connection = match CONNECTION.take().filter(|(old, _)| *old == origin) {
+            Some((_, connection)) => connection,
+            None => Connection::unix(path, shared.identity.instance).ok()?,
+        };
+        let source = connection.read_page(item, page, deadline).ok()?;
+        CONNECTION.set(Some((origin, connection)));
+        Some(source)
+    });
+    answer.unwrap_or_else(|| {
+        shared.link.take_down(epoch);
+        shared.alarm.wake();
+        Source::Unavailable
+    })
+}

@@ -1,0 +1,98 @@
+//! A write always goes to its file. The page map follows it (rules 1 and 6), and the tier hears
+//! that the old version is done with.
+
+use std::ffi::c_int;
+
+use libc::off_t;
+use mlcache_page_map::Entry;
+use mlcache_protocol::{PAGE_BYTES, Page, WriteCause, WriteItem};
+use nix::errno::Errno;
+use pgrx::pg_sys::{self, BackendType};
+
+use super::buffers::Buffer;
+use super::{Location, Outcome, WHOLE_PAGE, descriptors, files, os_cache};
+use crate::settings;
+use crate::shared::{Resident, Shared};
+
+/// # Safety
+///
+/// `source` is the data of a `pwrite` call with these arguments, which `real` makes.
+pub unsafe fn write(
+    shared: &Shared,
+    fd: c_int,
+    source: *const u8,
+    bytes: usize,
+    offset: off_t,
+    real: &dyn Fn() -> Outcome,
+) -> Outcome {
+    let location = descriptors::relation(fd).and_then(|file| Location::of(file, offset, bytes));
+    let Some(location) = location.filter(|_| settings::ENABLED.get()) else {
+        let end = offset.checked_add_unsigned(bytes as u64);
+        return files::change(shared, fd, end.map(|end| offset..end), real);
+    };
+    let mut page = Page::ZEROS;
+    // SAFETY: `source` is a page. Others may be setting hint bits in it; whichever of those the
+    // copy catches, it is a valid page, and from here on only the copy is used.
+    unsafe { libc::memcpy(page.0.as_mut_ptr().cast(), source.cast(), PAGE_BYTES) };
+    // The compiler must not conclude that it may read the source in place of the copy.
+    std::hint::black_box(&mut page);
+
+    let (mut outcome, mut new) = (WHOLE_PAGE, None);
+    let old = shared.map.write(&location.file, location.block, || {
+        // SAFETY: the copy has that many bytes.
+        let written = unsafe { libc::pwrite(fd, page.0.as_ptr().cast(), PAGE_BYTES, offset) };
+        outcome = Errno::result(written);
+        if outcome == WHOLE_PAGE {
+            new = Entry::of(&mut page, location.file.name.fork);
+        }
+        new
+    });
+
+    // SAFETY: a relation file is being written from `source`.
+    let buffer = unsafe { Buffer::at(shared, source).or_else(|| Buffer::being_flushed(shared)) };
+    if let Some(buffer) = &buffer {
+        note_resident(shared, buffer, location, &page);
+    }
+    if let Some(old) = old.filter(|old| new.is_none_or(|new| new.digest != old.digest)) {
+        let cause = buffer.map_or(WriteCause::Bulk, |_| flush_cause());
+        retire(shared, location, &old, cause);
+    }
+    outcome
+}
+
+fn note_resident(shared: &Shared, buffer: &Buffer<'_>, location: Location, page: &Page) {
+    let Location { file, block } = location;
+    shared.relations.find_or_add(file.name.relation);
+    let old = buffer.replace(None);
+    let was_to_be_demoted =
+        old.is_some_and(|old| (old.file, old.block) == (file, block) && old.demote);
+    buffer.replace(Some(Resident {
+        file,
+        block,
+        part: Entry::part_of(page, file.name.fork),
+        // The write has put the page in the OS cache.
+        demote: os_cache::is_bypassed() || was_to_be_demoted,
+    }));
+}
+
+fn flush_cause() -> WriteCause {
+    // SAFETY: a plain read of a global, in the only thread.
+    match unsafe { pg_sys::MyBackendType } {
+        BackendType::B_CHECKPOINTER => WriteCause::Checkpoint,
+        BackendType::B_BG_WRITER => WriteCause::BackgroundWriter,
+        _ => WriteCause::Eviction,
+    }
+}
+
+fn retire(shared: &Shared, location: Location, old: &Entry, cause: WriteCause) {
+    if !shared.link.is_up() {
+        return;
+    }
+    let old = location.request(shared, old);
+    if shared.writes.push(|item| *item = WriteItem { old, cause }) {
+        shared.alarm.queued(shared.writes.waiting());
+    } else {
+        let relation = shared.relations.find(location.file.name.relation);
+        shared.count(relation, |counters| &counters.dropped, 1);
+    }
+}

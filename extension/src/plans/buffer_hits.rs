@@ -1,0 +1,44 @@
+//! A hit in `shared_buffers` makes no file call, so those come from PostgreSQL's own counts.
+
+use std::cell::Cell;
+use std::ffi::c_void;
+
+use pgrx::prelude::*;
+
+use crate::postgres::{ProcessLocal, is_parallel_worker};
+use crate::shared::{self, Shared};
+
+static COUNTED: ProcessLocal<Cell<i64>> = ProcessLocal::new(Cell::new(0));
+
+pub fn install() {
+    // SAFETY: the callback is guarded, and the postmaster's children inherit it.
+    unsafe { pg_sys::RegisterXactCallback(Some(at_transaction_event), std::ptr::null_mut()) };
+}
+
+/// Catches the statements that have no plan, such as VACUUM.
+#[pg_guard]
+unsafe extern "C-unwind" fn at_transaction_event(
+    _event: pg_sys::XactEvent::Type,
+    _arg: *mut c_void,
+) {
+    if let Some(shared) = shared::get() {
+        count_for_instance(shared);
+    }
+}
+
+pub fn count_for_instance(shared: &Shared) {
+    // SAFETY: a plain read of a global, in the only thread.
+    let total = unsafe { pg_sys::pgBufferUsage.shared_blks_hit };
+    let new = total - COUNTED.replace(total);
+    // A leader's total includes its workers'.
+    if new > 0 && !is_parallel_worker() {
+        shared.count(None, |counters| &counters.buffer_hits, new as u64);
+    }
+}
+
+/// This process's hits on a relation. It goes back to 0 only between transactions.
+pub fn of_relation(oid: u32) -> i64 {
+    // SAFETY: the entry is null, or this process's own.
+    let pending = unsafe { pg_sys::find_tabstat_entry(oid.into()).as_ref() };
+    pending.map_or(0, |entry| entry.t_counts.t_blocks_hit)
+}

@@ -1,0 +1,87 @@
+//! Turns query plans into hints. The planner's estimates are kept in [`sizes`]. When an execution
+//! starts, cached plans included, [`walk`] reads its plan, and [`running`] holds the result.
+
+mod buffer_hits;
+mod running;
+mod sizes;
+mod walk;
+
+use std::cell::Cell;
+use std::ffi::c_int;
+
+use mlcache_hinting::Access;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::prelude::*;
+
+pub use self::running::scans_through_ring;
+pub use self::sizes::{Freshness, measure};
+use crate::postgres::ProcessLocal;
+use crate::shared;
+
+static mut NEXT_START_HOOK: pg_sys::ExecutorStart_hook_type = None;
+static mut NEXT_END_HOOK: pg_sys::ExecutorEnd_hook_type = None;
+
+/// Set while [`explained`] runs.
+static EXPLAINED: ProcessLocal<Cell<Option<Vec<Access>>>> = ProcessLocal::new(Cell::new(None));
+
+pub fn install() {
+    sizes::install();
+    buffer_hits::install();
+    // SAFETY: the postmaster has one thread.
+    unsafe {
+        NEXT_START_HOOK = pg_sys::ExecutorStart_hook;
+        NEXT_END_HOOK = pg_sys::ExecutorEnd_hook;
+        pg_sys::ExecutorStart_hook = Some(start);
+        pg_sys::ExecutorEnd_hook = Some(end);
+    }
+}
+
+/// The accesses of the plans that `explain` has PostgreSQL explain.
+pub fn explained(explain: impl FnOnce()) -> Vec<Access> {
+    struct Restore(Option<Vec<Access>>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            EXPLAINED.set(self.0.take());
+        }
+    }
+    let _outer = Restore(EXPLAINED.replace(Some(Vec::new())));
+    explain();
+    EXPLAINED.take().unwrap_or_default()
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    // SAFETY: the hook's own arguments. Afterwards, the query has a state and a tree of nodes.
+    let (state, root) = unsafe {
+        match NEXT_START_HOOK {
+            Some(next) => pg_guard_ffi_boundary(|| next(query, flags)),
+            None => pg_sys::standard_ExecutorStart(query, flags),
+        }
+        (&*(*query).estate, &*(*query).planstate)
+    };
+    if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0 {
+        if let Some(mut accesses) = EXPLAINED.take() {
+            accesses.extend(walk::plan(root, Freshness::Now));
+            EXPLAINED.set(Some(accesses));
+        }
+    } else if let Some(shared) = shared::get() {
+        running::begin(shared, state, walk::plan(root, Freshness::Recent));
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn end(query: *mut pg_sys::QueryDesc) {
+    if let Some(shared) = shared::get() {
+        // SAFETY: the query keeps its state until the standard hook runs.
+        let state = unsafe { &*(*query).estate };
+        running::finish(shared, state, walk::routed_rows(state));
+        buffer_hits::count_for_instance(shared);
+    }
+    // SAFETY: the hook's own argument.
+    unsafe {
+        match NEXT_END_HOOK {
+            Some(next) => pg_guard_ffi_boundary(|| next(query)),
+            None => pg_sys::standard_ExecutorEnd(query),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! What the nodes that touch relations read and write.
+
+use mlcache_hinting::{Access, Relation};
+use pgrx::pg_sys::{self, CmdType, NodeTag, PlanState, RelationData};
+
+use super::{Run, Walk, cast, outer_of, plan_of, rows_of};
+use crate::plans::sizes::{self, Freshness};
+use crate::postgres::{array, items, oids};
+
+/// Which partitions an INSERT wrote to is known only when it has run.
+pub fn routed_rows(state: &pg_sys::EState) -> Vec<Access> {
+    // SAFETY: the list holds the partitions, which stay open until the executor ends.
+    let partitions: Vec<&pg_sys::ResultRelInfo> =
+        unsafe { items(state.es_tuple_routing_result_relations).collect() };
+    let mut walk = Walk::new(Freshness::Recent);
+    for partition in &partitions {
+        let rows = state.es_processed as f64 / partitions.len() as f64;
+        walk.write(partition, CmdType::CMD_INSERT, rows);
+    }
+    walk.accesses.finish()
+}
+
+impl Walk {
+    /// Returns the rows that one execution examines, if the node is a scan.
+    pub(super) fn read(&mut self, node: &PlanState, run: Run) -> Option<f64> {
+        let plan = plan_of(node);
+        // SAFETY: the tag says which types the node and its plan have.
+        unsafe {
+            match node.type_ {
+                NodeTag::T_SeqScanState => self.scan(cast(node), run),
+                NodeTag::T_IndexScanState => {
+                    let scan = cast::<pg_sys::IndexScan>(plan);
+                    let table = self.table(cast(node))?;
+                    let index = cast::<pg_sys::IndexScanState>(node).iss_RelationDesc;
+                    let index = self.index(index.as_ref(), scan.indexid)?;
+                    let rows = self.search(node, &index, scan.indexqual, run);
+                    self.accesses.fetch(&table, rows * run.fraction, run.loops);
+                    Some(rows)
+                }
+                NodeTag::T_IndexOnlyScanState => {
+                    let scan = cast::<pg_sys::IndexOnlyScan>(plan);
+                    let table = self.table(cast(node))?;
+                    let index = cast::<pg_sys::IndexOnlyScanState>(node).ioss_RelationDesc;
+                    let index = self.index(index.as_ref(), scan.indexid)?;
+                    let rows = self.search(node, &index, scan.indexqual, run);
+                    (self.accesses).fetch_unless_visible(&table, rows * run.fraction, run.loops);
+                    Some(rows)
+                }
+                NodeTag::T_BitmapIndexScanState => {
+                    let scan = cast::<pg_sys::BitmapIndexScan>(plan);
+                    let index = cast::<pg_sys::BitmapIndexScanState>(node).biss_RelationDesc;
+                    let index = self.index(index.as_ref(), scan.indexid)?;
+                    Some(self.search(node, &index, scan.indexqual, run))
+                }
+                NodeTag::T_BitmapHeapScanState => {
+                    let run = if plan.parallel_aware {
+                        run.divided()
+                    } else {
+                        run
+                    };
+                    self.fetch(cast(node), rows_of(outer_of(node)?), run)
+                }
+                NodeTag::T_TidScanState
+                | NodeTag::T_TidRangeScanState
+                | NodeTag::T_SampleScanState => self.fetch(cast(node), rows_of(node), run),
+                NodeTag::T_ModifyTableState => {
+                    let modify = cast::<pg_sys::ModifyTableState>(node);
+                    let targets = array(modify.resultRelInfo, modify.mt_nrels);
+                    let rows = outer_of(node).map_or(1.0, rows_of) * run.loops;
+                    for target in targets {
+                        self.write(target, modify.operation, rows / targets.len() as f64);
+                    }
+                    None
+                }
+                _ => None,
+            }
+        }
+    }
+
+    fn scan(&mut self, node: &pg_sys::ScanState, run: Run) -> Option<f64> {
+        // Whether the scan will use a ring depends on the size at this moment.
+        // SAFETY: a scan's relation is open.
+        let table = sizes::measure(unsafe { node.ss_currentRelation.as_ref()? }, Freshness::Now)?;
+        let sharers = sharers(&node.ps, run);
+        self.accesses
+            .scan(&table, run.loops / sharers * run.fraction);
+        Some(table.tuples() / sharers)
+    }
+
+    fn fetch(&mut self, node: &pg_sys::ScanState, rows: f64, run: Run) -> Option<f64> {
+        let table = self.table(node)?;
+        self.accesses.fetch(&table, rows * run.fraction, run.loops);
+        Some(rows)
+    }
+
+    /// Returns the entries that a whole execution reads.
+    fn search(
+        &mut self,
+        node: &PlanState,
+        index: &Relation,
+        conditions: *const pg_sys::List,
+        run: Run,
+    ) -> f64 {
+        let rows = match conditions.is_null() {
+            true => index.tuples() / sharers(node, run),
+            false => rows_of(node),
+        };
+        self.accesses.search(index, rows * run.fraction, run.loops);
+        rows
+    }
+
+    /// The scan below an UPDATE or a DELETE has already counted the rows' blocks.
+    fn write(&mut self, target: &pg_sys::ResultRelInfo, command: CmdType::Type, rows: f64) {
+        let open = target.ri_RelationDesc;
+        // SAFETY: a target is open.
+        let Some(table) = sizes::measure(unsafe { &*open }, self.freshness) else {
+            return;
+        };
+        match command {
+            CmdType::CMD_DELETE => return,
+            CmdType::CMD_UPDATE => {}
+            _ => self.accesses.insert(&table, rows),
+        }
+        // SAFETY: the list is a copy, which is ours to free.
+        let indexes = unsafe {
+            let list = pg_sys::RelationGetIndexList(open);
+            let indexes = oids(list);
+            pg_sys::list_free(list);
+            indexes
+        };
+        for oid in indexes {
+            if let Some(index) = sizes::measure_closed(oid, self.freshness) {
+                self.accesses.add_entries(&index, rows);
+            }
+        }
+    }
+
+    fn table(&self, node: &pg_sys::ScanState) -> Option<Relation> {
+        // SAFETY: a scan's relation is open.
+        sizes::measure(unsafe { node.ss_currentRelation.as_ref()? }, self.freshness)
+    }
+
+    /// `EXPLAIN` opens no index.
+    fn index(&self, open: Option<&RelationData>, oid: pg_sys::Oid) -> Option<Relation> {
+        match open {
+            Some(open) => sizes::measure(open, self.freshness),
+            None => sizes::measure_closed(oid, self.freshness),
+        }
+    }
+}
+
+/// The processes between which one pass of a scan is divided.
+fn sharers(node: &PlanState, run: Run) -> f64 {
+    match plan_of(node).parallel_aware {
+        true => run.processes,
+        false => 1.0,
+    }
+}

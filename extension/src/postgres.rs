@@ -1,0 +1,80 @@
+//! Small, safe forms of things in PostgreSQL that several modules need.
+
+use std::ops::Deref;
+
+use mlcache_protocol::RelationName;
+use pgrx::pg_sys;
+
+/// A static of one PostgreSQL process.
+pub struct ProcessLocal<T>(T);
+
+// SAFETY: PostgreSQL's code, and so all of ours, runs on one thread in each process.
+unsafe impl<T> Sync for ProcessLocal<T> {}
+
+impl<T> ProcessLocal<T> {
+    pub const fn new(value: T) -> Self {
+        Self(value)
+    }
+}
+
+impl<T> Deref for ProcessLocal<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// # Safety
+///
+/// `list` is NIL or a list that stays as it is for `'a`.
+unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
+    // SAFETY: a list that is not NIL has `length` cells.
+    unsafe { (list.as_ref()).map_or(&[], |list| array(list.elements, list.length)) }
+}
+
+/// # Safety
+///
+/// `list` is NIL or a list of pointers to `T`, and all of it stays as it is for `'a`.
+pub unsafe fn items<'a, T: 'a>(list: *const pg_sys::List) -> impl Iterator<Item = &'a T> {
+    // SAFETY: the caller's promise.
+    unsafe { (cells(list).iter()).filter_map(|cell| cell.ptr_value.cast::<T>().as_ref()) }
+}
+
+/// # Safety
+///
+/// `list` is NIL or a list of OIDs.
+pub unsafe fn oids(list: *const pg_sys::List) -> Vec<pg_sys::Oid> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
+}
+
+/// # Safety
+///
+/// `first` points to `length` values that stay as they are for `'a`, unless `length` is 0.
+pub unsafe fn array<'a, T>(first: *const T, length: i32) -> &'a [T] {
+    match length {
+        ..=0 => &[],
+        // SAFETY: the caller's promise.
+        _ => unsafe { std::slice::from_raw_parts(first, length as usize) },
+    }
+}
+
+/// `None` for a relation that is temporary or has no files, such as a view.
+pub fn storage_name(relation: &pg_sys::RelationData) -> Option<RelationName> {
+    let name = RelationName {
+        database: relation.rd_node.dbNode.to_u32(),
+        relfilenode: relation.rd_node.relNode.to_u32(),
+    };
+    (name.relfilenode != 0 && relation.rd_backend == pg_sys::InvalidBackendId).then_some(name)
+}
+
+pub fn shared_buffers() -> usize {
+    // SAFETY: a plain read of a global that is fixed at the start.
+    unsafe { pg_sys::NBuffers as usize }
+}
+
+pub fn is_parallel_worker() -> bool {
+    // SAFETY: a plain read of a global, in the only thread.
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
+}

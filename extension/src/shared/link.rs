@@ -1,0 +1,90 @@
+//! The instance's circuit breaker, and the way to wake its worker.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+
+use pgrx::pg_sys;
+use zerocopy::FromZeros;
+
+/// Counts the changes between down and up, so it is odd while the tier is up. Any process takes
+/// the link down. Only the worker brings it up, so a dead tier costs a backend nothing.
+#[derive(FromZeros)]
+pub struct Link(AtomicU64);
+
+/// One span of being up. A connection from another one is not worth trying.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Epoch(u64);
+
+impl Link {
+    pub fn epoch(&self) -> Option<Epoch> {
+        let count = self.0.load(Relaxed);
+        (count % 2 == 1).then_some(Epoch(count))
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.epoch().is_some()
+    }
+
+    pub fn bring_up(&self) -> Epoch {
+        Epoch(self.0.fetch_or(1, Relaxed) | 1)
+    }
+
+    /// Does nothing if the failure belongs to an epoch that is over.
+    pub fn take_down(&self, Epoch(count): Epoch) {
+        let _over = self.0.compare_exchange(count, count + 1, Relaxed, Relaxed);
+    }
+}
+
+#[derive(FromZeros)]
+pub struct Alarm {
+    /// The worker's. It stays valid memory, and harmless to set, after the worker has gone.
+    latch: AtomicPtr<pg_sys::Latch>,
+    /// The length of a queue at which the worker wants waking. 0 while it is awake.
+    wake_at: AtomicUsize,
+    news: AtomicBool,
+}
+
+impl Alarm {
+    /// The worker is about to sleep on its latch.
+    pub fn set(&self, wake_at: usize) {
+        // SAFETY: a plain read of a global, in the only thread.
+        self.latch.store(unsafe { pg_sys::MyLatch }, SeqCst);
+        self.wake_at.store(wake_at, SeqCst);
+    }
+
+    pub fn unset(&self) {
+        self.wake_at.store(0, Relaxed);
+    }
+
+    /// A queue has grown to this length.
+    pub fn queued(&self, waiting: usize) {
+        let due = (1..=waiting).contains(&self.wake_at.load(Relaxed));
+        if due && self.wake_at.swap(0, Relaxed) != 0 {
+            self.wake();
+        }
+    }
+
+    /// Asks for a report soon.
+    pub fn announce(&self) {
+        if !self.news.swap(true, SeqCst) {
+            self.wake();
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.news.load(SeqCst)
+    }
+
+    pub fn clear_news(&self) {
+        self.news.store(false, SeqCst);
+    }
+
+    pub fn wake(&self) {
+        let latch = self.latch.load(SeqCst);
+        if !latch.is_null() {
+            // SAFETY: the latch is in shared memory. Setting one raises no error, even in a
+            // critical section.
+            unsafe { pg_sys::SetLatch(latch) };
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! What the processes of one instance share. It is part of PostgreSQL's main shared memory, so a
+//! crash, which discards that, also empties the page map.
+
+mod frames;
+mod link;
+mod relations;
+
+use std::alloc::Layout;
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+
+use mlcache_outbox::{Cursors, Outbox, Slot};
+use mlcache_page_map::{BlockBucket, FileBucket, Memory, PageMap};
+use mlcache_protocol::{Counters, StoreItem, WriteItem};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::prelude::*;
+use zerocopy::FromZeros;
+
+pub use self::frames::{Frame, Resident};
+pub use self::link::{Alarm, Epoch, Link};
+pub use self::relations::{RangeState, RelationState, Relations, Sending};
+use crate::identity::Identity;
+use crate::postgres::{ProcessLocal, shared_buffers};
+use crate::settings;
+
+const WRITE_NOTICES: usize = 16_384;
+
+#[derive(FromZeros)]
+pub struct Fixed {
+    pub counters: Counters<AtomicU64>,
+    pub relations: Relations,
+    /// The [`Sending`] of ranges that the tier has no hint for.
+    pub unhinted: AtomicU8,
+    pub link: Link,
+    pub alarm: Alarm,
+    /// Hits that `mlcache.verify` could have picked.
+    pub verifiable_hits: AtomicU64,
+    /// The database, relfilenode, fork and block of the last mismatch.
+    pub last_mismatch: [AtomicU32; 4],
+    last_generation: AtomicU64,
+    page_cursors: Cursors,
+    write_cursors: Cursors,
+}
+
+/// One process's view of the memory.
+pub struct Shared {
+    fixed: &'static Fixed,
+    pub identity: Identity,
+    pub map: PageMap<'static>,
+    /// One for each shared buffer.
+    pub frames: &'static [Frame],
+    pub pages: Outbox<'static, StoreItem>,
+    pub writes: Outbox<'static, WriteItem>,
+}
+
+impl std::ops::Deref for Shared {
+    type Target = Fixed;
+
+    fn deref(&self) -> &Fixed {
+        self.fixed
+    }
+}
+
+impl Shared {
+    pub fn counts(&self) -> Counters {
+        self.counters.map(|counter| counter.load(Relaxed))
+    }
+
+    /// Adds to one counter of the instance, and of the relation if it has any.
+    pub fn count(
+        &self,
+        relation: Option<&RelationState>,
+        counter: impl Fn(&Counters<AtomicU64>) -> &AtomicU64,
+        amount: u64,
+    ) {
+        counter(&self.counters).fetch_add(amount, Relaxed);
+        if let Some(relation) = relation {
+            counter(&relation.counters).fetch_add(amount, Relaxed);
+        }
+    }
+}
+
+static SHARED: ProcessLocal<Cell<Option<&'static Shared>>> = ProcessLocal::new(Cell::new(None));
+static mut NEXT_REQUEST_HOOK: pg_sys::shmem_request_hook_type = None;
+static mut NEXT_STARTUP_HOOK: pg_sys::shmem_startup_hook_type = None;
+
+unsafe extern "C" {
+    /// Null in a process that has detached from shared memory, as the syslogger does.
+    static mut UsedShmemSegAddr: *mut c_void;
+}
+
+/// `None` without preloading, and in a process that must not touch the memory. That includes the
+/// postmaster, which may not depend on what a crashed child left there, and single-user mode,
+/// which has no tier. Neither writes to a relation while the map is in use.
+pub fn get() -> Option<&'static Shared> {
+    // SAFETY: plain reads of globals, in the only thread.
+    let attached = unsafe { pg_sys::IsUnderPostmaster && !UsedShmemSegAddr.is_null() };
+    SHARED.get().filter(|_| attached)
+}
+
+pub fn install() {
+    // SAFETY: the postmaster has one thread.
+    unsafe {
+        NEXT_REQUEST_HOOK = pg_sys::shmem_request_hook;
+        NEXT_STARTUP_HOOK = pg_sys::shmem_startup_hook;
+        pg_sys::shmem_request_hook = Some(request);
+        pg_sys::shmem_startup_hook = Some(startup);
+    }
+}
+
+/// Where an array lies in the memory.
+struct Extent<T> {
+    offset: usize,
+    length: usize,
+    of: std::marker::PhantomData<T>,
+}
+
+impl<T: FromZeros> Extent<T> {
+    fn append(whole: &mut Layout, length: usize) -> Self {
+        let extended = Layout::array::<T>(length).and_then(|array| whole.extend(array));
+        let (layout, offset) = extended.expect("the settings' limits keep the size in range");
+        *whole = layout;
+        let of = std::marker::PhantomData;
+        Self { offset, length, of }
+    }
+
+    /// # Safety
+    ///
+    /// `base` is zeroed memory of the whole layout, which is used for nothing else.
+    unsafe fn at(&self, base: *mut u8) -> &'static [T] {
+        // SAFETY: the caller's promise; and zeros are a `T`.
+        unsafe { std::slice::from_raw_parts(base.add(self.offset).cast(), self.length) }
+    }
+}
+
+struct Plan {
+    fixed: Extent<Fixed>,
+    files: Extent<FileBucket>,
+    blocks: Extent<BlockBucket>,
+    frames: Extent<Frame>,
+    pages: Extent<Slot<StoreItem>>,
+    writes: Extent<Slot<WriteItem>>,
+    whole: Layout,
+}
+
+impl Plan {
+    fn new() -> Self {
+        let (files, blocks) = Memory::lengths(settings::TRACKED_BLOCKS.get() as usize);
+        let mut whole = Layout::new::<()>();
+        Self {
+            fixed: Extent::append(&mut whole, 1),
+            files: Extent::append(&mut whole, files),
+            blocks: Extent::append(&mut whole, blocks),
+            frames: Extent::append(&mut whole, shared_buffers()),
+            pages: Extent::append(&mut whole, settings::QUEUE_BLOCKS.get() as usize),
+            writes: Extent::append(&mut whole, WRITE_NOTICES),
+            whole,
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn request() {
+    // SAFETY: this is the hook in which PostgreSQL takes such requests.
+    unsafe {
+        if let Some(next) = NEXT_REQUEST_HOOK {
+            pg_guard_ffi_boundary(|| next());
+        }
+        pg_sys::RequestAddinShmemSpace(Plan::new().whole.size());
+    }
+}
+
+/// Runs in the postmaster before it has children: at the start, and again after each crash.
+#[pg_guard]
+unsafe extern "C-unwind" fn startup() {
+    let (plan, mut found) = (Plan::new(), false);
+    // SAFETY: PostgreSQL aligns the memory to a cache line, and keeps it for as long as any
+    // process that `get` hands it to. Each outbox gets cursors and slots of its own.
+    let shared = unsafe {
+        if let Some(next) = NEXT_STARTUP_HOOK {
+            pg_guard_ffi_boundary(|| next());
+        }
+        let size = plan.whole.size();
+        let base = pg_sys::ShmemInitStruct(c"mlcache".as_ptr(), size, &mut found).cast::<u8>();
+        base.write_bytes(0, size);
+        let fixed = &plan.fixed.at(base)[0];
+        Shared {
+            fixed,
+            identity: Identity::of_this_instance(),
+            map: PageMap::new(Memory {
+                last_generation: &fixed.last_generation,
+                files: plan.files.at(base),
+                blocks: plan.blocks.at(base),
+            }),
+            frames: plan.frames.at(base),
+            pages: Outbox::new(&fixed.page_cursors, plan.pages.at(base)),
+            writes: Outbox::new(&fixed.write_cursors, plan.writes.at(base)),
+        }
+    };
+    SHARED.set(Some(Box::leak(Box::new(shared))));
+}

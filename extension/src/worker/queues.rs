@@ -1,0 +1,82 @@
+//! Empties the queues of pages and write notices, a frame at a time.
+
+use std::time::Instant;
+
+use mlcache_policy::Arrival;
+use mlcache_protocol::{Kind, MAX_PAGES, MAX_WRITES, Offer, StoreItem, WriteItem};
+use zerocopy::IntoBytes;
+
+use super::CONTROL_TIMEOUT;
+use super::uplink::Uplink;
+use crate::shared::Shared;
+
+pub struct Queues {
+    shared: &'static Shared,
+    body: Vec<u8>,
+    /// The pages in `body`.
+    offers: Vec<Offer>,
+}
+
+impl Queues {
+    pub fn new(shared: &'static Shared) -> Self {
+        Self {
+            shared,
+            body: Vec::with_capacity(MAX_PAGES * size_of::<StoreItem>()),
+            offers: Vec::with_capacity(MAX_PAGES),
+        }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.shared
+            .pages
+            .waiting()
+            .max(self.shared.writes.waiting())
+    }
+
+    /// Returns whether there was anything. With the link down, it is dropped.
+    pub fn send(&mut self, uplink: &mut Uplink) -> bool {
+        // Notices first, because they free the room that the pages will need.
+        self.send_notices(uplink) | self.send_pages(uplink)
+    }
+
+    fn send_notices(&mut self, uplink: &mut Uplink) -> bool {
+        self.body.clear();
+        let mut append = |item: &mut WriteItem| self.body.extend_from_slice(item.as_bytes());
+        let notices = std::iter::from_fn(|| self.shared.writes.pop(&mut append));
+        let taken = notices.take(MAX_WRITES).count();
+        self.post(uplink, Kind::Written);
+        taken > 0
+    }
+
+    fn send_pages(&mut self, uplink: &mut Uplink) -> bool {
+        self.body.clear();
+        self.offers.clear();
+        let mut append = |StoreItem { offer, bytes }: &mut StoreItem| {
+            // A buffer can differ from its file, in hint bits for one. Nobody would ask for that.
+            if offer.arrival() != Arrival::Demote || bytes.digest() == offer.page.digest {
+                offer.write(&mut self.body, bytes);
+                self.offers.push(*offer);
+            }
+        };
+        let pages = std::iter::from_fn(|| self.shared.pages.pop(&mut append));
+        let taken = pages.take(MAX_PAGES).count();
+        let sent = self.post(uplink, Kind::Store);
+        for offer in &self.offers {
+            let relation = self.shared.relations.find(offer.page.name.range().relation);
+            match offer.arrival() {
+                _ if !sent => self.shared.count(relation, |all| &all.dropped, 1),
+                Arrival::Demote => self.shared.count(relation, |all| &all.demotes, 1),
+                Arrival::Fill(_) => self.shared.count(relation, |all| &all.fills, 1),
+            }
+        }
+        taken > 0
+    }
+
+    fn post(&self, uplink: &mut Uplink, kind: Kind) -> bool {
+        self.body.is_empty()
+            || uplink.with(|connection| {
+                let deadline = Instant::now() + CONTROL_TIMEOUT;
+                connection.send(kind, &self.body, deadline).map(drop)
+            })
+    }
+}

@@ -1,0 +1,107 @@
+//! Tells the tier the instance's hints and counters, and keeps its answer for the backends.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use mlcache_client::{Connection, Error};
+use mlcache_policy::Hint;
+use mlcache_protocol::{Counters, MAX_HINTS, Part, RangeName, Report};
+
+use super::CONTROL_TIMEOUT;
+use crate::shared::{RangeState, Sending, Shared};
+use crate::{identity, settings};
+
+const WHILE_IDLE: Duration = Duration::from_secs(1);
+const WHILE_BUSY: Duration = Duration::from_millis(200);
+/// News waits this many times as long as the last report took, which bounds their cost.
+const REST_FACTOR: u32 = 10;
+
+pub struct Reports {
+    shared: &'static Shared,
+    sent_at: Instant,
+    took: Duration,
+    sent_counters: Counters,
+    aged_at: Instant,
+}
+
+impl Reports {
+    pub fn new(shared: &'static Shared) -> Self {
+        Self {
+            shared,
+            sent_at: Instant::now(),
+            took: Duration::ZERO,
+            sent_counters: Counters::default(),
+            aged_at: Instant::now(),
+        }
+    }
+
+    pub fn due(&self) -> Instant {
+        let pause = if self.shared.alarm.has_news() {
+            WHILE_BUSY.min(self.took * REST_FACTOR)
+        } else if self.shared.counts() != self.sent_counters {
+            WHILE_BUSY
+        } else {
+            WHILE_IDLE
+        };
+        self.sent_at + pause
+    }
+
+    pub fn age_profiles(&mut self) {
+        let elapsed = self.aged_at.elapsed();
+        if elapsed < WHILE_IDLE / 2 {
+            return;
+        }
+        self.aged_at += elapsed;
+        let half_life = settings::hint_half_life();
+        for (_, relation) in self.shared.relations.iter() {
+            for part in Part::ALL {
+                relation.range(part).profile.age(elapsed, half_life);
+            }
+        }
+    }
+
+    pub fn send(&mut self, connection: &mut Connection) -> Result<(), Error> {
+        let started = Instant::now();
+        self.shared.alarm.clear_news();
+        let (hints, ranges): (Vec<Hint<RangeName>>, Vec<&RangeState>) =
+            self.current_hints().into_iter().unzip();
+        let report = Report {
+            name: identity::name(),
+            counters: self.shared.counts(),
+            hints,
+        };
+        let placement = connection.report(&report, started + CONTROL_TIMEOUT)?;
+        for (position, range) in ranges.iter().enumerate() {
+            range.place(placement.ranges.get(position));
+        }
+        let unhinted = Sending {
+            wants: placement.others,
+            inclusive: false,
+        };
+        self.shared.unhinted.store(unhinted.to_byte(), Relaxed);
+        (self.sent_at, self.took) = (Instant::now(), started.elapsed());
+        self.sent_counters = report.counters;
+        Ok(())
+    }
+
+    /// Also marks every range that is left out as unhinted.
+    fn current_hints(&self) -> Vec<(Hint<RangeName>, &'static RangeState)> {
+        let mut hints = Vec::new();
+        for (name, relation) in self.shared.relations.iter() {
+            for part in Part::ALL {
+                let range = relation.range(part);
+                match relation.hint(self.shared.identity.range(name, part), part) {
+                    Some(hint) if range.profile.is_current(hint.pattern) => {
+                        hints.push((hint, range));
+                    }
+                    _ => range.place(None),
+                }
+            }
+        }
+        if hints.len() > MAX_HINTS {
+            hints.select_nth_unstable_by(MAX_HINTS, |a, b| b.0.accesses.total_cmp(&a.0.accesses));
+            (hints.drain(MAX_HINTS..)).for_each(|(_, range)| range.place(None));
+        }
+        hints
+    }
+}
