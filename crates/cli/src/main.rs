@@ -1,1 +1,55 @@
-fn main() {}
+//! `mlcache`: installs the extension, shows a cache's state, and runs the demo and benchmarks.
+
+#![forbid(unsafe_code)]
+
+mod bench;
+mod demo;
+mod install;
+mod interrupt;
+mod status;
+mod table;
+
+use std::io::{self, ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A shared second cache tier for PostgreSQL.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Try mlcache on three throwaway instances
+    Demo(demo::Flags),
+    /// Install the extension into a PostgreSQL
+    Install(install::Flags),
+    /// Show a cache and the instances that use it
+    Status(status::Flags),
+    /// Measure mlcache on this machine
+    #[command(subcommand)]
+    Bench(bench::Benchmark),
+}
+
+fn main() -> ExitCode {
+    let report = match mlcache_config::parse() {
+        Command::Demo(flags) => demo::run(&flags),
+        Command::Install(flags) => install::run(&flags),
+        Command::Status(flags) => status::run(&flags),
+        Command::Bench(benchmark) => bench::run(&benchmark),
+    };
+    let printed = report.and_then(|report| match writeln!(io::stdout(), "{report}") {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    });
+    match printed {
+        Ok(()) => ExitCode::SUCCESS,
+        // Ctrl-C also reaches the children, so any error may be its echo.
+        Err(_) if interrupt::check().is_err() => {
+            eprintln!("interrupted; everything is stopped and removed");
+            ExitCode::from(interrupt::EXIT_CODE)
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,1 +1,19 @@
+//! Throwaway PostgreSQL instances and daemons, for the demo, the benchmarks and the tests.
+//!
+//! Everything lives in one temporary folder, including a private PostgreSQL installation with the
+//! extension, so the machine's own is never touched. Dropping a value stops its process.
 
+#![forbid(unsafe_code)]
+
+mod daemon;
+mod folder;
+mod installation;
+mod instance;
+mod kept;
+mod process;
+
+pub use daemon::Daemon;
+pub use folder::Sandbox;
+pub use instance::Instance;
+pub use kept::stop_kept;
+pub use process::{resident_bytes, wait_until};

@@ -1,0 +1,37 @@
+//! `mlcache bench`. Each benchmark starts what it measures, in a temporary folder.
+
+mod echo;
+mod hit;
+mod memory;
+mod pages;
+
+use std::path::PathBuf;
+
+use mlcache_sandbox::Sandbox;
+
+use crate::interrupt;
+
+#[derive(clap::Subcommand)]
+pub enum Benchmark {
+    /// Time a verified hit through the proxy, against a bare echo over the same two hops
+    Hit(Flags),
+    /// Compare a full server's resident memory with its --memory
+    Memory(Flags),
+}
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The pg_config of the PostgreSQL to run [default: the PostgreSQL 15 that is found]
+    #[arg(long, value_name = "PATH")]
+    pg_config: Option<PathBuf>,
+}
+
+pub fn run(benchmark: &Benchmark) -> anyhow::Result<String> {
+    interrupt::catch()?;
+    let (Benchmark::Hit(flags) | Benchmark::Memory(flags)) = benchmark;
+    let sandbox = Sandbox::new(flags.pg_config.as_deref())?;
+    match benchmark {
+        Benchmark::Hit(_) => hit::run(&sandbox),
+        Benchmark::Memory(_) => memory::run(&sandbox),
+    }
+}

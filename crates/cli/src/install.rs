@@ -1,0 +1,28 @@
+//! `mlcache install`.
+
+use std::path::PathBuf;
+
+use mlcache_config::DEFAULT_SOCKET;
+use mlcache_install::{Installation, Programs, install_extension};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The pg_config of the PostgreSQL to install into [default: the PostgreSQL 15 that is found]
+    #[arg(long, value_name = "PATH")]
+    pg_config: Option<PathBuf>,
+}
+
+pub fn run(flags: &Flags) -> anyhow::Result<String> {
+    let postgres = Installation::find(flags.pg_config.as_deref())?;
+    let files = install_extension(&Programs::beside_this_one()?, &postgres)?;
+    let line = |file: &PathBuf| format!("installed {}\n", file.display());
+    let installed: String = files.iter().map(line).collect();
+    Ok(format!(
+        "{installed}
+Next:
+  1. Start mlcache-server, and on this host mlcache-proxy.
+  2. In postgresql.conf, add mlcache_hints to shared_preload_libraries. If the proxy's socket
+     is not {DEFAULT_SOCKET}, also set mlcache.proxy_socket.
+  3. Restart PostgreSQL, and run: CREATE EXTENSION mlcache_hints;"
+    ))
+}

@@ -1,0 +1,137 @@
+//! `mlcache status`.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use mlcache_client::Connection;
+use mlcache_config::{DEFAULT_SERVER, HostPort, Size};
+use mlcache_protocol::{InstanceId, InstanceStatus, PAGE_BYTES, Status};
+use serde_json::{Value, json};
+
+use crate::table::{self, percent, printable};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The cache server
+    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
+    server: HostPort,
+    /// Ask through this socket of a proxy or a server instead
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(flags: &Flags) -> anyhow::Result<String> {
+    let (nobody, deadline) = (InstanceId::default(), Instant::now() + PATIENCE);
+    let (peer, connection) = match &flags.socket {
+        Some(path) => (path.display().to_string(), Connection::unix(path, nobody)),
+        None => (
+            flags.server.to_string(),
+            Connection::tcp(flags.server.as_str(), nobody, deadline),
+        ),
+    };
+    let status = connection.and_then(|mut connection| connection.status(deadline));
+    let status = status.map_err(|error| anyhow::anyhow!(printable(&error.to_string())));
+    let status = status.with_context(|| {
+        format!("no status from {peer} (is mlcache-server running? see --server and --socket)")
+    })?;
+    Ok(match flags.json {
+        true => format!("{:#}", as_json(&status)),
+        false => as_text(&peer, &status),
+    })
+}
+
+fn share(status: &Status, instance: &InstanceStatus) -> f64 {
+    f64::from(instance.share_blocks) / f64::from(status.capacity_blocks.max(1))
+}
+
+fn size(blocks: u32) -> Size {
+    Size(u64::from(blocks) * PAGE_BYTES as u64)
+}
+
+fn as_text(peer: &str, status: &Status) -> String {
+    let summary = printable(&format!(
+        "mlcache-server {} at {peer}: policy {}, {} of {} in use",
+        status.version,
+        status.policy,
+        size(status.cached_blocks),
+        size(status.capacity_blocks),
+    ));
+    if status.instances.is_empty() {
+        return format!("{summary}\nNo instance is using it.");
+    }
+    let header = [
+        "instance",
+        "reads",
+        "OS cache",
+        "proxy",
+        "server",
+        "disk",
+        "tier hits",
+        "errors",
+        "mismatches",
+        "share",
+        "cached",
+    ];
+    let row = |instance: &InstanceStatus| {
+        let counters = &instance.counters;
+        [
+            instance.name.clone(),
+            counters.reads().to_string(),
+            counters.os_cache_hits.to_string(),
+            counters.proxy_hits.to_string(),
+            counters.server_hits.to_string(),
+            counters.disk_reads.to_string(),
+            percent(counters.tier_hit_ratio()),
+            counters.errors.to_string(),
+            counters.mismatches.to_string(),
+            percent(Some(share(status, instance))),
+            size(instance.cached_blocks).to_string(),
+        ]
+    };
+    let instances = table::render(header, 1, status.instances.iter().map(row));
+    format!("{summary}\n\n{instances}")
+}
+
+/// The names are those of the SQL views.
+fn as_json(status: &Status) -> Value {
+    let instance = |instance: &InstanceStatus| {
+        let counters = &instance.counters;
+        let [eviction, background_writer, checkpoint, bulk] = instance.writes_by_cause;
+        json!({
+            "instance": instance.name,
+            "buffer_hits": counters.buffer_hits,
+            "reads": counters.reads(),
+            "os_cache_hits": counters.os_cache_hits,
+            "proxy_hits": counters.proxy_hits,
+            "server_hits": counters.server_hits,
+            "disk_reads": counters.disk_reads,
+            "demotes": counters.demotes,
+            "fills": counters.fills,
+            "dropped": counters.dropped,
+            "errors": counters.errors,
+            "mismatches": counters.mismatches,
+            "tier_hit_ratio": counters.tier_hit_ratio(),
+            "share": share(status, instance),
+            "cached_blocks": instance.cached_blocks,
+            "overwrites": {
+                "eviction": eviction,
+                "background_writer": background_writer,
+                "checkpoint": checkpoint,
+                "bulk": bulk,
+            },
+        })
+    };
+    json!({
+        "version": status.version,
+        "policy": status.policy,
+        "capacity_blocks": status.capacity_blocks,
+        "cached_blocks": status.cached_blocks,
+        "instances": Vec::from_iter(status.instances.iter().map(instance)),
+    })
+}

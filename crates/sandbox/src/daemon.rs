@@ -1,0 +1,124 @@
+//! A server or a proxy.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitStatus;
+
+use nix::sys::signal::Signal;
+
+use crate::Sandbox;
+use crate::process::{Process, read_log};
+
+pub struct Daemon {
+    // Before the sandbox, so that the process ends before its folder goes.
+    process: Process,
+    launch: Launch,
+    address: String,
+}
+
+struct Launch {
+    sandbox: Sandbox,
+    program: &'static str,
+    socket: PathBuf,
+    flags: Vec<OsString>,
+}
+
+impl Sandbox {
+    /// On a free port of the loopback address.
+    pub fn server(&self, flags: &[&str]) -> anyhow::Result<Daemon> {
+        let socket = self.path().join("server.sock");
+        let mut server = self.daemon(
+            "mlcache-server",
+            socket,
+            &["--listen", "127.0.0.1:0"],
+            flags,
+        )?;
+        // A restart must come back where the proxy looks.
+        server.launch.flags[1] = server.address.clone().into();
+        Ok(server)
+    }
+
+    pub fn proxy(&self, server: &str, flags: &[&str]) -> anyhow::Result<Daemon> {
+        self.daemon(
+            "mlcache-proxy",
+            self.proxy_socket(),
+            &["--server", server],
+            flags,
+        )
+    }
+
+    fn daemon(
+        &self,
+        program: &'static str,
+        socket: PathBuf,
+        first_flags: &[&str],
+        flags: &[&str],
+    ) -> anyhow::Result<Daemon> {
+        let launch = Launch {
+            sandbox: self.clone(),
+            program,
+            socket,
+            flags: first_flags.iter().chain(flags).map(Into::into).collect(),
+        };
+        let (process, address) = launch.start()?;
+        Ok(Daemon {
+            process,
+            launch,
+            address,
+        })
+    }
+}
+
+impl Launch {
+    fn log(&self) -> PathBuf {
+        self.sandbox.path().join(format!("{}.log", self.program))
+    }
+
+    /// Also returns the TCP address, which is empty for a proxy.
+    fn start(&self) -> anyhow::Result<(Process, String)> {
+        let mut command = (self.sandbox).command(self.sandbox.programs.program(self.program)?);
+        // The folder's own permissions keep other users out.
+        command.args(&self.flags).args(["--socket-mode", "666"]);
+        command.arg("--socket").arg(&self.socket);
+        Process::start(command, &self.log(), Signal::SIGKILL, |log| {
+            let after = log.split_once("listening address=").unwrap_or_default().1;
+            let address = after.split_whitespace().next().unwrap_or_default();
+            log.contains("listening socket=")
+                .then(|| address.to_owned())
+        })
+    }
+}
+
+impl Daemon {
+    /// The server's `HOST:PORT`.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    pub fn socket(&self) -> &Path {
+        &self.launch.socket
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub fn log(&self) -> String {
+        read_log(&self.launch.log())
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {
+        self.process.signal(signal)
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> anyhow::Result<ExitStatus> {
+        self.process.stop(signal)
+    }
+
+    /// Kills it first, if it is running.
+    pub fn restart(&mut self) -> anyhow::Result<()> {
+        self.stop(Signal::SIGKILL)?;
+        self.process = self.launch.start()?.0;
+        Ok(())
+    }
+}
