@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use mlcache_config::HostPort;
 use mlcache_daemon::FrameReader;
 use mlcache_protocol::{Header, InstanceId, Kind};
@@ -62,18 +62,13 @@ impl Upstream {
         mailbox: &Arc<Mailbox>,
         reply: &mut Vec<u8>,
     ) -> Option<Kind> {
-        let (link, limit) = match header.kind {
-            Kind::Read => (&self.reads, self.read_timeout),
-            _ => (&self.bulk, self.control_timeout()),
+        let link = match header.kind {
+            Kind::Read => &self.reads,
+            _ => &self.bulk,
         };
-        let request = link.send(header, body, Some(mailbox))?;
-        timeout(limit, mailbox.receive(reply))
-            .await
-            .unwrap_or_else(|_| {
-                link.abandon(request);
-                self.trip(anyhow!("it did not answer within {limit:?}"));
-                None
-            })
+        link.send(header, body, Some(mailbox))?;
+        // A late reply closes the link, and that ends this wait.
+        mailbox.receive(reply).await
     }
 
     pub fn trip(&self, cause: anyhow::Error) {
@@ -97,8 +92,8 @@ impl Upstream {
                     info!(server = %self.server, "connected to the server");
                     while tripped.try_recv().is_ok() {}
                     tokio::select! {
-                        cause = self.reads.carry(reads) => cause,
-                        cause = self.bulk.carry(bulk) => cause,
+                        cause = self.reads.carry(reads, self.read_timeout) => cause,
+                        cause = self.bulk.carry(bulk, self.control_timeout()) => cause,
                         Some(cause) = tripped.recv() => cause,
                     }
                 }

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use mlcache_daemon::FrameReader;
 use mlcache_protocol::{Header, Kind, Notice};
 use parking_lot::Mutex;
@@ -14,6 +15,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
 
 /// Beyond this many unsent bytes, frames are dropped.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
@@ -67,19 +69,18 @@ struct State {
     open: bool,
     backlog: Vec<u8>,
     last_request: u64,
-    /// At most one for each session.
-    waiting: HashMap<u64, Arc<Mailbox>>,
+    /// At most one for each session, with the time when it was queued.
+    waiting: HashMap<u64, (Arc<Mailbox>, Instant)>,
 }
 
 impl Link {
-    /// Queues a frame under a new id, which it returns. `None` if the link is closed or too far
-    /// behind.
+    /// Queues a frame under a new id. `None` if the link is closed or too far behind.
     pub fn send(
         &self,
         header: Header,
         body: impl FnOnce(&mut Vec<u8>),
         reply_to: Option<&Arc<Mailbox>>,
-    ) -> Option<u64> {
+    ) -> Option<()> {
         let mut state = self.state.lock();
         if !state.open || state.backlog.len() > MAX_BACKLOG_BYTES {
             return None;
@@ -89,15 +90,12 @@ impl Link {
         Header { request, ..header }.write_with(&mut state.backlog, body);
         if let Some(mailbox) = reply_to {
             mailbox.letter.lock().kind = None;
-            state.waiting.insert(request, mailbox.clone());
+            state
+                .waiting
+                .insert(request, (mailbox.clone(), Instant::now()));
         }
         self.has_backlog.notify_one();
-        Some(request)
-    }
-
-    /// Makes sure that a late reply reaches no mailbox.
-    pub fn abandon(&self, request: u64) {
-        self.state.lock().waiting.remove(&request);
+        Some(())
     }
 
     pub fn open(&self) {
@@ -109,16 +107,34 @@ impl Link {
         let mut state = self.state.lock();
         state.open = false;
         state.backlog.clear();
-        for (_, mailbox) in state.waiting.drain() {
+        for (_, (mailbox, _)) in state.waiting.drain() {
             mailbox.deliver(None, &[]);
         }
     }
 
-    /// Moves frames both ways until the connection fails.
-    pub async fn carry(&self, mut stream: TcpStream) -> anyhow::Error {
+    /// Moves frames both ways until the connection fails, or a reply takes longer than `limit`.
+    pub async fn carry(&self, mut stream: TcpStream, limit: Duration) -> anyhow::Error {
         let (from_server, to_server) = stream.split();
-        let Err(error) = tokio::try_join!(self.write(to_server), self.read(from_server));
+        let Err(error) = tokio::try_join!(
+            biased;
+            self.write(to_server),
+            self.read(from_server),
+            self.watch(limit)
+        );
         error
+    }
+
+    /// One timer serves all requests. A timer for each would cost each a system call.
+    async fn watch(&self, limit: Duration) -> anyhow::Result<Infallible> {
+        loop {
+            let oldest = self.state.lock().waiting.values().map(|&(_, at)| at).min();
+            let deadline = oldest.unwrap_or_else(Instant::now) + limit;
+            ensure!(
+                oldest.is_none() || Instant::now() < deadline,
+                "it did not answer within {limit:?}"
+            );
+            sleep_until(deadline).await;
+        }
     }
 
     async fn write(&self, mut stream: WriteHalf<'_>) -> anyhow::Result<Infallible> {
@@ -144,7 +160,7 @@ impl Link {
                     frame.message::<Notice>()?.reason
                 );
             }
-            if let Some(mailbox) = self.state.lock().waiting.remove(&frame.header.request) {
+            if let Some((mailbox, _)) = self.state.lock().waiting.remove(&frame.header.request) {
                 mailbox.deliver(Some(frame.header.kind), frame.body);
             }
         }

@@ -12,12 +12,12 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
-use super::echo::Echo;
+use super::echo::{Echo, Hops};
 use super::pages::{self, INSTANCE, deadline};
 use crate::{interrupt, table};
 
-const ROUNDS: usize = 41;
-const PAGES: u32 = 4096;
+const ROUNDS: usize = 61;
+const PAGES: u32 = 1024;
 const SCAN: &str = "SELECT count(*) FROM pages";
 
 pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
@@ -28,12 +28,14 @@ pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
     let mut names = pages::store(&server, PAGES)?;
     names.shuffle(&mut StdRng::seed_from_u64(0));
     let mut connection = Connection::unix(proxy.socket(), INSTANCE)?;
-    let (mut echo, mut page) = (Echo::start()?, Page::ZEROS);
+    let (mut echo, mut thread_echo) = (Echo::start(Hops::Processes)?, Echo::start(Hops::Threads)?);
+    let mut page = Page::ZEROS;
 
-    let mut rounds: Vec<[f64; 3]> = Vec::new();
+    let mut rounds: Vec<[f64; 4]> = Vec::new();
     for _ in 0..ROUNDS {
         interrupt::check()?;
         let echoed = micros_each(&names, |_| Ok(echo.round_trip()?))?;
+        let in_threads = micros_each(&names, |_| Ok(thread_echo.round_trip()?))?;
         let hit = micros_each(&names, |name| {
             let item = ReadItem::new(*name, ReadMode::ReadSave, false);
             let source = connection.read_page(&item, &mut page, deadline())?;
@@ -43,7 +45,7 @@ pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
             );
             Ok(())
         })?;
-        rounds.push([echoed, hit, micros_in_backend(&mut backend)?]);
+        rounds.push([echoed, in_threads, hit, micros_in_backend(&mut backend)?]);
     }
 
     let row = |(column, name): (usize, &str)| {
@@ -52,7 +54,12 @@ pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
         let (micros, spread) = (format!("{micros:.1}"), format!("{low:.2}-{high:.2}"));
         [name.to_owned(), micros, format!("{ratio:.2}"), spread]
     };
-    let names = ["bare echo", "verified hit", "verified hit in PostgreSQL"];
+    let names = [
+        "bare echo",
+        "bare echo within one process",
+        "verified hit",
+        "verified hit in PostgreSQL",
+    ];
     let header = ["", "µs", "times the echo", "middle half"];
     Ok(format!(
         "One 8kB page over a Unix socket and TCP; medians of {ROUNDS} rounds of {PAGES} pages\n\n{}",

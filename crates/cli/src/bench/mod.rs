@@ -17,6 +17,12 @@ pub enum Benchmark {
     Hit(Flags),
     /// Compare a full server's resident memory with its --memory
     Memory(Flags),
+    /// A part of `hit`
+    #[command(hide = true)]
+    EchoHop {
+        #[arg(long)]
+        relay: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -27,11 +33,13 @@ pub struct Flags {
 }
 
 pub fn run(benchmark: &Benchmark) -> anyhow::Result<String> {
-    interrupt::catch()?;
-    let (Benchmark::Hit(flags) | Benchmark::Memory(flags)) = benchmark;
-    let sandbox = Sandbox::new(flags.pg_config.as_deref())?;
+    let sandbox = |flags: &Flags| {
+        interrupt::catch()?;
+        Sandbox::new(flags.pg_config.as_deref())
+    };
     match benchmark {
-        Benchmark::Hit(_) => hit::run(&sandbox),
-        Benchmark::Memory(_) => memory::run(&sandbox),
+        Benchmark::Hit(flags) => hit::run(&sandbox(flags)?),
+        Benchmark::Memory(flags) => memory::run(&sandbox(flags)?),
+        Benchmark::EchoHop { relay } => Ok(echo::hop(*relay).map(|()| String::new())?),
     }
 }
