@@ -13,9 +13,11 @@
 //! Departures, all for things that the papers' read-only model lacks:
 //! - A client's unhinted ranges form one LRU partition that ranks below its hinted ones.
 //! - A request may say that it is a scan, and then cannot disturb a random partition.
+//! - A scan that may not alter a random partition can still use idle buffers, as spent blocks.
 //! - An overwritten block is spent, and MRU first gives up a block that its loop keeps passing by.
 
 mod allocation;
+mod bystanders;
 mod partition;
 mod ranking;
 mod repartition;
@@ -107,18 +109,6 @@ impl Mc2 {
         }
         self.partitions[pair.partition].tick();
         id
-    }
-
-    /// Whether the access may take hits but must leave the partition as it is.
-    fn is_bystander(&self, pair: PairId, scan: bool) -> bool {
-        let pair = &self.pairs[pair];
-        let partition = &self.partitions[pair.partition];
-        let pattern = pair.pattern();
-        if partition.random {
-            scan || pattern.is_scan()
-        } else {
-            pattern == Pattern::Sequential && !partition.is_shared()
-        }
     }
 
     /// Exclusivity is off in a shared partition: there a READ is a READ-SAVE.
@@ -228,7 +218,10 @@ impl Policy for Mc2 {
         let bystander = self.is_bystander(pair, request.scan);
         let keep = self.keeps(pair, mode);
         let Some(slot) = self.directory.visit(request) else {
-            let wanted = keep && !bystander && self.find_room(pair).is_some();
+            let wanted = match bystander {
+                true => keep && self.may_use_idle_room(pair),
+                false => keep && self.find_room(pair).is_some(),
+            };
             return Lookup::Miss { wanted };
         };
         self.partitions[partition].hits += 1;
@@ -245,8 +238,12 @@ impl Policy for Mc2 {
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
         let pair = self.access(request);
         let kept_above = matches!(arrival, Arrival::Fill(mode) if !self.keeps(pair, mode));
-        if kept_above || self.is_bystander(pair, request.scan) {
+        let bystander = self.is_bystander(pair, request.scan);
+        if kept_above || bystander && !self.may_use_idle_room(pair) {
             return Stored::Refused;
+        }
+        if bystander {
+            return self.store_as_spent(request);
         }
         let Some(slot) = self.directory.visit(request) else {
             return self.insert(request, pair).unwrap_or(Stored::Refused);

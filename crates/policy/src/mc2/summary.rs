@@ -59,7 +59,10 @@ impl Mc2 {
         let idle = self.directory.unused() + self.spent.len();
         let room = idle > self.shares.capacity() / ROOM_WORTH_FILLING;
         let fits = allocated || room || outranks || partition.blocks.len() > 0;
-        let takes = |scan: bool| fits && !self.is_bystander(id, scan);
+        let takes = |scan: bool| match self.is_bystander(id, scan) {
+            true => self.may_use_idle_room(id),
+            false => fits,
+        };
         Wants {
             demotes: takes(false),
             reads: takes(false) && partition.is_shared(),

@@ -63,6 +63,21 @@ fn a_scanning_client_takes_hits_but_cannot_alter_a_random_partition() {
 }
 
 #[test]
+fn a_loop_over_a_random_partition_uses_idle_room_and_gives_it_up_first() {
+    let mut level = sharing(10, [Random, Loop]);
+    level.demote(A, 1, 0..4);
+    assert!(level.policy.placement(B).ranges[0].wants.scans);
+    level.read(ReadSave, B, 1, 50..100);
+    assert_eq!(level.read(ReadSave, B, 1, 50..100), 6);
+    level.demote(A, 1, 4..10);
+    assert_eq!(level.cached(1), Vec::from_iter(0..10));
+
+    let mut level = sharing(10, [Random, Sequential]);
+    level.read(ReadSave, B, 1, 50..100);
+    assert_eq!(level.sizes([1]), [0]);
+}
+
+#[test]
 fn a_scan_cannot_alter_a_random_partition_of_its_own_client() {
     let mut level = Level::new(4, &[&[hint(1, Skewed, 100, 1.0)]]);
     level.demote(A, 1, 0..4);
