@@ -13,13 +13,14 @@ use crate::{identity, settings};
 
 const WHILE_IDLE: Duration = Duration::from_secs(1);
 const WHILE_BUSY: Duration = Duration::from_millis(200);
-/// News waits this many times as long as the last report took, which bounds their cost.
-const REST_FACTOR: u32 = 10;
+/// News waits this long after a report, and more for each hint in it, which bounds the cost.
+const REST: Duration = Duration::from_millis(2);
+const REST_PER_HINT: Duration = Duration::from_micros(50);
 
 pub struct Reports {
     shared: &'static Shared,
     sent_at: Instant,
-    took: Duration,
+    sent_hints: u32,
     sent_counters: Counters,
     aged_at: Instant,
 }
@@ -29,7 +30,7 @@ impl Reports {
         Self {
             shared,
             sent_at: Instant::now(),
-            took: Duration::ZERO,
+            sent_hints: 0,
             sent_counters: Counters::default(),
             aged_at: Instant::now(),
         }
@@ -37,7 +38,7 @@ impl Reports {
 
     pub fn due(&self) -> Instant {
         let pause = if self.shared.alarm.has_news() {
-            WHILE_BUSY.min(self.took * REST_FACTOR)
+            REST + REST_PER_HINT * self.sent_hints
         } else if self.shared.counts() != self.sent_counters {
             WHILE_BUSY
         } else {
@@ -61,7 +62,6 @@ impl Reports {
     }
 
     pub fn send(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        let started = Instant::now();
         self.shared.alarm.clear_news();
         let (hints, ranges): (Vec<Hint<RangeName>>, Vec<&RangeState>) =
             self.current_hints().into_iter().unzip();
@@ -70,7 +70,7 @@ impl Reports {
             counters: self.shared.counts(),
             hints,
         };
-        let placement = connection.report(&report, started + CONTROL_TIMEOUT)?;
+        let placement = connection.report(&report, Instant::now() + CONTROL_TIMEOUT)?;
         for (position, range) in ranges.iter().enumerate() {
             range.place(placement.ranges.get(position));
         }
@@ -79,7 +79,7 @@ impl Reports {
             inclusive: false,
         };
         self.shared.unhinted.store(unhinted.to_byte(), Relaxed);
-        (self.sent_at, self.took) = (Instant::now(), started.elapsed());
+        (self.sent_at, self.sent_hints) = (Instant::now(), ranges.len() as u32);
         self.sent_counters = report.counters;
         Ok(())
     }

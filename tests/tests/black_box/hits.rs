@@ -1,0 +1,145 @@
+//! A hit is a file read that did not happen. The kernel counts those, and PostgreSQL its misses.
+
+use mlcache_tests::{Sql, Tier, eventually};
+use postgres::Client;
+
+const SCAN: &str = "SELECT sum(id) FROM t";
+const BLOCKS_PER_MB: i64 = 128;
+
+/// One row in each block.
+fn create_table(db: &mut Client, blocks: i64) {
+    db.run(&format!(
+        "CREATE TABLE t WITH (fillfactor = 10) AS
+             SELECT id, repeat('x', 1000) AS pad FROM generate_series(1, {blocks}) id;
+         ALTER TABLE t ADD PRIMARY KEY (id);
+         SET enable_indexonlyscan = off"
+    ));
+    db.run("VACUUM (FREEZE, ANALYZE) t");
+    db.run("CHECKPOINT");
+    assert_eq!(db.int("SELECT pg_relation_size('t') / 8192"), blocks);
+}
+
+fn lookups(blocks: i64, count: i64) -> String {
+    format!(
+        "SELECT sum((SELECT length(pad) FROM t WHERE id = key))
+         FROM (SELECT ceil(random() * {blocks})::int AS key FROM generate_series(1, {count})) keys"
+    )
+}
+
+/// Of the misses in `shared_buffers`, the share that read no file.
+fn served_share(db: &mut Client, sql: &str) -> f64 {
+    let misses = "SELECT sum(pg_stat_get_xact_blocks_fetched(r) - pg_stat_get_xact_blocks_hit(r))
+                  FROM unnest('{t,t_pkey}'::regclass[]) r";
+    db.run("BEGIN");
+    let before = db.int(misses);
+    let file_reads = db.file_reads(sql);
+    let misses = db.int(misses) - before;
+    db.run("COMMIT");
+    assert!(misses > 1000, "only {misses} misses");
+    println!("{file_reads} file reads for {misses} misses");
+    1.0 - file_reads as f64 / misses as f64
+}
+
+#[test]
+fn a_surveyed_clone_is_served_what_another_scans() {
+    let (tier, blocks) = (Tier::new("32MB"), 16 * BLOCKS_PER_MB);
+    let mut first = tier.instance(&[("shared_buffers", "4MB"), ("enable_indexonlyscan", "off")]);
+    create_table(&mut first.connect().unwrap(), blocks);
+    let [second] = tier.clones(&mut first, ["second"]);
+    let (mut first, mut second) = (first.connect().unwrap(), second.connect().unwrap());
+    (0..4).for_each(|_| first.run(SCAN));
+
+    second.run("SET mlcache.enabled = off");
+    second.run(SCAN);
+    let without = second.file_reads(SCAN);
+    second.run("RESET mlcache.enabled");
+    assert!(second.int("SELECT mlcache.survey('t')") >= blocks);
+    let with = second.file_reads(SCAN);
+    println!("{without} file reads without the tier, {with} with it");
+    assert!(without > blocks * 9 / 10 && with <= without / 10);
+
+    assert_eq!(second.int(SCAN), blocks * (blocks + 1) / 2);
+    eventually("the partition is shared", || {
+        first.text("SELECT shared, clients, policy FROM mlcache.partitions WHERE relation = 't' AND range = 'heap'")
+            == "t|2|lru"
+    });
+}
+
+fn uniform_reads(policy: &str) -> f64 {
+    let tier = Tier::with_flags(&["--memory", "16MB", "--policy", policy], &[]);
+    let instance = tier.instance(&[("shared_buffers", "16MB")]);
+    let (mut db, blocks) = (instance.connect().unwrap(), 32 * BLOCKS_PER_MB * 9 / 10);
+    create_table(&mut db, blocks);
+    db.run("SELECT setseed(0)");
+    db.run(&lookups(blocks, 10 * blocks));
+    served_share(&mut db, &lookups(blocks, 3 * blocks))
+}
+
+#[test]
+fn exclusive_levels_add_up_under_mc2_and_demote_but_not_under_lru() {
+    let [mc2, demote, lru] = ["mc2", "demote", "lru"].map(uniform_reads);
+    assert!(
+        mc2 >= 0.9 && demote >= 0.9 && lru < 0.6,
+        "{mc2} {demote} {lru}"
+    );
+}
+
+fn repeated_scan(policy: &str) -> f64 {
+    let tier = Tier::with_flags(&["--memory", "16MB", "--policy", policy], &[]);
+    let instance = tier.instance(&[]);
+    let mut db = instance.connect().unwrap();
+    create_table(&mut db, 32 * BLOCKS_PER_MB);
+    (0..3).for_each(|_| db.run(SCAN));
+    served_share(&mut db, &[SCAN; 3].join(";"))
+}
+
+#[test]
+fn a_loop_of_twice_the_server_hits_under_mc2_but_not_under_lru() {
+    let [mc2, lru] = ["mc2", "lru"].map(repeated_scan);
+    assert!(mc2 >= 0.4 && lru < 0.02, "{mc2} {lru}");
+}
+
+#[test]
+fn a_proxy_with_memory_is_a_third_exclusive_level() {
+    let tier = Tier::with_flags(&["--memory", "8MB"], &["--memory", "8MB"]);
+    let instance = tier.instance(&[("shared_buffers", "8MB")]);
+    let (mut db, blocks) = (instance.connect().unwrap(), 24 * BLOCKS_PER_MB * 9 / 10);
+    create_table(&mut db, blocks);
+    db.run("SELECT setseed(0)");
+    db.run(&lookups(blocks, 10 * blocks));
+    let served = served_share(&mut db, &lookups(blocks, 3 * blocks));
+    assert!(served >= 0.9, "{served}");
+    assert!(db.stat_of("t", "least(proxy_hits, server_hits)") > blocks);
+}
+
+#[test]
+fn an_instance_can_use_the_server_without_a_proxy() {
+    let tier = Tier::new("32MB");
+    let socket = tier.server.socket().to_str().unwrap();
+    let instance = tier.instance(&[("mlcache.proxy_socket", socket)]);
+    let mut db = instance.connect().unwrap();
+    create_table(&mut db, 2000);
+    (0..3).for_each(|_| db.run(SCAN));
+    assert!(served_share(&mut db, SCAN) >= 0.9);
+}
+
+#[test]
+fn the_os_cache_is_preferred_to_the_tier_while_it_has_the_page() {
+    let tier = Tier::new("32MB");
+    let instance = tier.instance(&[]);
+    let mut db = instance.connect().unwrap();
+    create_table(&mut db, 2000);
+    (0..3).for_each(|_| db.run(SCAN));
+    db.run("SET mlcache.os_cache = prefer");
+
+    db.run("SELECT length(pg_read_binary_file(pg_relation_filepath('t'))), mlcache.reset_stats()");
+    assert!(served_share(&mut db, SCAN) < 0.02);
+    assert!(db.stat_of("t", "os_cache_hits") > 1800);
+
+    // A memory file system has no pages to drop.
+    let file_system = nix::sys::statfs::statfs(tier.sandbox.path()).unwrap();
+    if file_system.filesystem_type() != nix::sys::statfs::TMPFS_MAGIC {
+        instance.drop_os_cache().unwrap();
+        assert!(served_share(&mut db, SCAN) >= 0.9);
+    }
+}

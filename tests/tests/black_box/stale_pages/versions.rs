@@ -1,0 +1,116 @@
+//! The tier holds an old version of a page, or a wrong one.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use mlcache_tests::{Sql, Tampering, eventually};
+
+use super::{ROWS, Scene, create, play, read, read_from_tier};
+
+#[test]
+fn a_demotion_that_arrives_after_the_next_write_is_not_served() {
+    play(|Scene { db, tap, .. }| {
+        tap.tamper(Tampering::DelayPages);
+        create(db, "", 1);
+        eventually("version 1 is on its way", || {
+            read(db, ROWS, ROWS);
+            db.stat_of("t", "demotes") > 200 && tap.delayed_pages() > 200
+        });
+        // From here on, version 1 is all that the tier is sent.
+        db.run("SELECT mlcache.set_hint('t', 'sequential')");
+        db.run("UPDATE t SET version = 2");
+        db.run("CHECKPOINT");
+        tap.release();
+        assert!(db.int("SELECT blocks FROM mlcache.partitions WHERE relation IS NOT NULL OR range = 'unhinted' LIMIT 1") > 0);
+        read(db, ROWS, 2 * ROWS);
+
+        tap.tamper(Tampering::None);
+        db.run("SELECT mlcache.set_hint('t')");
+        read_from_tier(db, ROWS, 2 * ROWS);
+    });
+}
+
+#[test]
+fn a_cached_page_whose_next_version_is_refused_is_not_served() {
+    play(|Scene { db, .. }| {
+        create(db, "", 1);
+        read_from_tier(db, ROWS, ROWS);
+        // The policy takes nothing of a sequential range.
+        db.run("SELECT mlcache.set_hint('t', 'sequential')");
+        eventually("the server knows that", || {
+            db.text("SELECT policy FROM mlcache.partitions WHERE relation = 't' AND range = 'heap'")
+                == "mru"
+        });
+        db.run("UPDATE t SET version = 2");
+        db.run("CHECKPOINT; SELECT mlcache.reset_stats()");
+        (0..3).for_each(|_| read(db, ROWS, 2 * ROWS));
+        assert_eq!(db.stat_of("t", "server_hits"), 0);
+        assert_eq!(db.stat("mismatches"), 0);
+
+        db.run("SELECT mlcache.set_hint('t')");
+        read_from_tier(db, ROWS, 2 * ROWS);
+    });
+}
+
+#[test]
+fn a_write_with_the_tier_turned_off_still_retires_the_old_version() {
+    play(|Scene { db, .. }| {
+        create(db, "", 1);
+        read_from_tier(db, ROWS, ROWS);
+        db.run("SET mlcache.enabled = off; UPDATE t SET version = 2; RESET mlcache.enabled");
+        read_from_tier(db, ROWS, 2 * ROWS);
+    });
+}
+
+#[test]
+fn wrong_bytes_from_the_tier_are_an_error_and_a_miss() {
+    play(|Scene { db, tap, .. }| {
+        create(db, "", 1);
+        read_from_tier(db, ROWS, ROWS);
+        tap.tamper(Tampering::CorruptHits);
+        db.run("SET mlcache.verify = 0; SELECT mlcache.reset_stats()");
+        read(db, ROWS, ROWS);
+        assert_eq!(db.stat_of("t", "server_hits"), 0);
+        assert!(db.stat_of("t", "errors") > 0);
+        tap.tamper(Tampering::None);
+        read_from_tier(db, ROWS, ROWS);
+    });
+}
+
+/// Changes free space in a block, behind PostgreSQL's back.
+fn scribble(Scene { db, instance, .. }: &mut Scene, byte: u8) {
+    db.run("CHECKPOINT; SET ignore_checksum_failure = on");
+    let path = instance
+        .data()
+        .join(db.text("SELECT pg_relation_filepath('t')"));
+    let file = File::options().write(true).open(path).unwrap();
+    file.write_all_at(&[byte], 5 * 8192 + 1000).unwrap();
+}
+
+#[test]
+fn a_file_changed_from_outside_is_a_mismatch_unless_it_is_forgotten() {
+    play(|scene| {
+        create(&mut scene.db, "", 1);
+        scene.db.run("VACUUM FREEZE t");
+        for (byte, forget) in [
+            (1, "SELECT mlcache.forget('t')"),
+            (2, "SELECT mlcache.forget()"),
+        ] {
+            (0..3).for_each(|_| read_from_tier(&mut scene.db, ROWS, ROWS));
+            scribble(scene, byte);
+            scene.db.run(forget);
+        }
+        (0..3).for_each(|_| read_from_tier(&mut scene.db, ROWS, ROWS));
+        scribble(scene, 3);
+        let Scene { db, instance, .. } = scene;
+        read(db, ROWS, ROWS);
+        assert_eq!(db.stat_of("t", "mismatches"), 1);
+        eventually("it is logged", || {
+            instance
+                .log()
+                .contains("differed from its file, which was used instead: block 5 ")
+        });
+        db.run("SELECT mlcache.reset_stats()");
+        read_from_tier(db, ROWS, ROWS);
+    });
+}
