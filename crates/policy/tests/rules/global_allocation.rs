@@ -110,11 +110,9 @@ fn what_a_shared_partition_took_beyond_the_largest_request_goes_first() {
     level.demote(A, 1, 5..10);
     for block in 0..10 {
         level.read(ReadSave, B, 1, 4..5);
-        level.read(ReadSave, A, 1, 9..10);
         level.demote(A, 2, block..block + 1);
     }
-    assert!(level.sizes([2])[0] >= 4);
-    assert!(level.sizes([1])[0] <= 6);
+    assert_eq!(level.sizes([1, 2]), [6, 4]);
 }
 
 #[test]

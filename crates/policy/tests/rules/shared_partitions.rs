@@ -78,6 +78,19 @@ fn a_loop_over_a_random_partition_uses_idle_room_and_gives_it_up_first() {
 }
 
 #[test]
+fn a_loop_over_a_random_partition_reuses_spent_buffers_only_if_it_fits() {
+    for (spent, hits) in [(99, 0), (100, 100)] {
+        let looping = [hint(1, Loop, 100, 1.0)];
+        let mut level = Level::new(100, &[&[hint(1, Random, 100, 1.0)], &looping, &[]]);
+        level.demote(C, 2, 0..100);
+        level.read(Read, C, 2, 0..spent);
+        level.read(ReadSave, B, 1, 0..100);
+        assert_eq!(level.sizes([1]), [hits as usize]);
+        assert_eq!(level.read(ReadSave, B, 1, 0..100), hits);
+    }
+}
+
+#[test]
 fn a_scan_cannot_alter_a_random_partition_of_its_own_client() {
     let mut level = Level::new(4, &[&[hint(1, Skewed, 100, 1.0)]]);
     level.demote(A, 1, 0..4);
