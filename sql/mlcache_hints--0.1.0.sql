@@ -1,5 +1,21 @@
 \echo Use "CREATE EXTENSION mlcache_hints" to load this file. \quit
 
+-- The schema may have been there already. Whoever can create objects in it could have them run by
+-- a superuser who reads a view.
+DO $$
+BEGIN
+    IF EXISTS (
+        SELECT FROM pg_catalog.pg_namespace
+        LEFT JOIN pg_catalog.aclexplode(nspacl) acl ON acl.privilege_type = 'CREATE'
+        WHERE nspname = 'mlcache' AND EXISTS (
+            VALUES (nspowner), (coalesce(acl.grantee, nspowner))
+            EXCEPT SELECT oid FROM pg_catalog.pg_roles WHERE rolsuper))
+    THEN
+        RAISE 'a role that is not a superuser owns schema mlcache, or can create objects in it'
+        USING ERRCODE = 'insufficient_privilege', HINT = 'Drop or rename that schema first.';
+    END IF;
+END $$;
+
 -- Building blocks. Names that start with an underscore are not for users' programs.
 
 CREATE FUNCTION _counters(c bigint[])
@@ -14,9 +30,9 @@ BEGIN ATOMIC
     SELECT c[1], c[2] + c[3] + c[4] + c[5],
            c[2], c[3], c[4], c[5],
            c[6], c[9], c[10],
-           c[1]::float8 / nullif(c[1] + c[2] + c[3] + c[4] + c[5], 0),
-           (c[3] + c[4])::float8 / nullif(c[3] + c[4] + c[5], 0),
-           c[7], c[8], c[11]::float8 / 1e6, c[12]::float8 / 1e6;
+           c[1]::float8 / nullif(c[1] + c[2] + c[3] + c[4] + c[5], 0)::float8,
+           (c[3] + c[4])::float8 / nullif(c[3] + c[4] + c[5], 0)::float8,
+           c[7], c[8], c[11]::float8 / 1e6::float8, c[12]::float8 / 1e6::float8;
 END;
 
 CREATE FUNCTION _range(relid oid, part text) RETURNS text

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use mlcache_protocol::{HEADER_BYTES, Header, InstanceId, Kind, PAGE_BYTES};
+use mlcache_protocol::{Frame, HEADER_BYTES, Header, InstanceId, Kind, PAGE_BYTES, Status};
 
 use crate::Tier;
 
@@ -17,7 +17,7 @@ use crate::Tier;
 pub enum Tampering {
     #[default]
     None,
-    /// Demotions and fills wait for [`Tap::release`].
+    /// Demotions and fills are kept for [`Tap::take_delayed`].
     DelayPages,
     /// One bit of each page that the tier returns is flipped.
     CorruptHits,
@@ -68,18 +68,27 @@ impl Tap {
         self.state.lock().unwrap().delayed.len() / PAGE_BYTES
     }
 
-    /// Returns once the server has handled the delayed pages.
-    pub fn release(&self) {
-        let mut frames = std::mem::take(&mut self.state.lock().unwrap().delayed);
+    pub fn take_delayed(&self) -> Vec<u8> {
+        std::mem::take(&mut self.state.lock().unwrap().delayed)
+    }
+
+    /// Returns the blocks that the server holds once it has handled these frames.
+    pub fn deliver(&self, frames: &[u8]) -> u32 {
         let status = Header {
             kind: Kind::GetStatus,
             request: 1,
             instance: InstanceId::default(),
         };
-        status.write(&mut frames, &[]);
         let mut proxy = UnixStream::connect(&self.proxy).unwrap();
-        proxy.write_all(&frames).unwrap();
-        assert_eq!(read_frame(&proxy).unwrap().0.kind, Kind::Status);
+        proxy
+            .write_all(&[frames, &status.encode(0)].concat())
+            .unwrap();
+        let (header, body) = &read_frame(&proxy).unwrap();
+        let reply = Frame {
+            header: *header,
+            body,
+        };
+        reply.message::<Status>().unwrap().cached_blocks
     }
 }
 

@@ -7,7 +7,7 @@ use libc::{FILE, iovec, mode_t, off_t};
 use nix::errno::Errno;
 
 use super::imports::Redirection;
-use super::{Outcome, descriptors, files, os_cache, read, write};
+use super::{Outcome, descriptors, files, os_cache, outcome_of, read, write};
 use crate::shared::{self, Shared};
 
 /// No PostgreSQL that this was built for imports these, and each could change a file unseen.
@@ -71,8 +71,8 @@ fn intercept(
         return real();
     };
     let before = Errno::last_raw();
-    let outcome = hook(shared, &|| Errno::result(real()));
-    Errno::set_raw(outcome.err().map_or(before, |errno| errno as c_int));
+    let outcome = hook(shared, &|| outcome_of(real()));
+    Errno::set_raw(outcome.err().unwrap_or(before));
     outcome.unwrap_or(-1)
 }
 
@@ -185,6 +185,8 @@ unsafe fn stream_opened(stream: *mut FILE, mode: *const c_char) -> *mut FILE {
     if !stream.is_null() && mode.iter().any(|letter| b"wa+".contains(letter)) {
         // SAFETY: the stream is open.
         let fd = unsafe { libc::fileno(stream) };
+        // Another library may have closed an earlier file with this number, unseen.
+        descriptors::bind(fd, None);
         intercept(|| 0, |shared, done| files::change(shared, fd, None, done));
     }
     stream

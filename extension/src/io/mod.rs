@@ -60,8 +60,15 @@ pub fn is_intercepted() -> bool {
     INTERCEPTED.get()
 }
 
-/// What a real call returned, or its `errno`.
-type Outcome = Result<isize, Errno>;
+/// What a real call returned, or its `errno`. NFS has values that [`Errno`] cannot hold.
+type Outcome = Result<isize, std::ffi::c_int>;
+
+fn outcome_of(returned: isize) -> Outcome {
+    match returned {
+        -1 => Err(Errno::last_raw()),
+        _ => Ok(returned),
+    }
+}
 
 const WHOLE_PAGE: Outcome = Ok(PAGE_BYTES as isize);
 

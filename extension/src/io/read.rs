@@ -10,10 +10,9 @@ use libc::off_t;
 use mlcache_page_map::Entry;
 use mlcache_policy::{Arrival, ReadMode};
 use mlcache_protocol::{Counters, Fork, Offer, PAGE_BYTES, Page, Part, ReadItem, Source};
-use nix::errno::Errno;
 
 use super::buffers::Buffer;
-use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, tier};
+use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, outcome_of, tier};
 use crate::shared::{Epoch, RelationState, Resident, Sending, Shared};
 use crate::{plans, settings};
 
@@ -107,7 +106,7 @@ impl Read<'_> {
         });
         let (outcome, is_below) = match asked {
             Some((entry, source)) if source.is_hit() => self.accept(source, &entry, page),
-            _ => self.read_file(asked.map(|(_, source)| source), page),
+            _ => self.read_file(asked, page),
         };
         if bypass {
             let hit = asked.is_some_and(|(_, source)| source.is_hit());
@@ -195,7 +194,7 @@ impl Read<'_> {
     }
 
     /// Reads the file and learns its digest. Also returns whether the page was queued as a fill.
-    fn read_file(&self, answer: Option<Source>, page: &mut Page) -> (Outcome, bool) {
+    fn read_file(&self, asked: Option<(Entry, Source)>, page: &mut Page) -> (Outcome, bool) {
         let (shared, Location { file, block }) = (self.shared, &self.location);
         let ticket = settings::ENABLED
             .get()
@@ -205,9 +204,16 @@ impl Read<'_> {
         self.count(|counters| &counters.disk_nanos, nanos_since(started));
         self.count(|counters| &counters.disk_reads, 1);
 
-        let filled = if let Some(ticket) = ticket.flatten()
-            && outcome == WHOLE_PAGE
-            && let Some(entry) = Entry::of(page, file.name.fork)
+        let Some(ticket) = ticket.flatten().filter(|_| outcome.is_ok()) else {
+            return (outcome, false);
+        };
+        let (expected, answer) = asked.unzip();
+        let found = (outcome == WHOLE_PAGE).then(|| Entry::of(page, file.name.fork));
+        let found = found.flatten();
+        if expected.is_some() && expected != found {
+            self.note_mismatch();
+        }
+        let filled = if let Some(entry) = found
             && shared.map.record(ticket, entry)
             && self.is_wanted(answer, entry.part)
         {
@@ -230,7 +236,7 @@ impl Read<'_> {
     fn pread(&self, page: &mut Page) -> Outcome {
         let (buffer, offset) = (page.0.as_mut_ptr().cast(), self.location.offset());
         // SAFETY: the buffer has that many bytes.
-        Errno::result(unsafe { libc::pread(self.fd, buffer, PAGE_BYTES, offset) })
+        outcome_of(unsafe { libc::pread(self.fd, buffer, PAGE_BYTES, offset) })
     }
 
     fn count(&self, counter: impl Fn(&Counters<AtomicU64>) -> &AtomicU64, amount: u64) {

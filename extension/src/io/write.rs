@@ -6,11 +6,10 @@ use std::ffi::c_int;
 use libc::off_t;
 use mlcache_page_map::Entry;
 use mlcache_protocol::{PAGE_BYTES, Page, WriteCause, WriteItem};
-use nix::errno::Errno;
 use pgrx::pg_sys::{self, BackendType};
 
 use super::buffers::Buffer;
-use super::{Location, Outcome, WHOLE_PAGE, descriptors, files, os_cache};
+use super::{Location, Outcome, WHOLE_PAGE, descriptors, files, os_cache, outcome_of};
 use crate::settings;
 use crate::shared::{Resident, Shared};
 
@@ -41,7 +40,7 @@ pub unsafe fn write(
     let old = shared.map.write(&location.file, location.block, || {
         // SAFETY: the copy has that many bytes.
         let written = unsafe { libc::pwrite(fd, page.0.as_ptr().cast(), PAGE_BYTES, offset) };
-        outcome = Errno::result(written);
+        outcome = outcome_of(written);
         if outcome == WHOLE_PAGE {
             new = Entry::of(&mut page, location.file.name.fork);
         }

@@ -1,5 +1,8 @@
 //! Turns query plans into hints. The planner's estimates are kept in [`sizes`]. When an execution
 //! starts, cached plans included, [`walk`] reads its plan, and [`running`] holds the result.
+//!
+//! Each hook calls the next one outside pgrx's guard. The guard catches an error and raises it
+//! anew, which would change a user's SQLSTATE and spoil a message that is not UTF-8.
 
 mod buffer_hits;
 mod running;
@@ -10,13 +13,18 @@ use std::cell::Cell;
 use std::ffi::c_int;
 
 use mlcache_hinting::Access;
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::prelude::*;
 
 pub use self::running::scans_through_ring;
 pub use self::sizes::{Freshness, measure};
 use crate::postgres::ProcessLocal;
 use crate::shared;
+
+// pgrx's own declarations of these are guarded.
+unsafe extern "C-unwind" {
+    fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
+    fn standard_ExecutorEnd(query: *mut pg_sys::QueryDesc);
+}
 
 static mut NEXT_START_HOOK: pg_sys::ExecutorStart_hook_type = None;
 static mut NEXT_END_HOOK: pg_sys::ExecutorEnd_hook_type = None;
@@ -49,16 +57,26 @@ pub fn explained(explain: impl FnOnce()) -> Vec<Access> {
     EXPLAINED.take().unwrap_or_default()
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    // SAFETY: the hook's own arguments. Afterwards, the query has a state and a tree of nodes.
-    let (state, root) = unsafe {
-        match NEXT_START_HOOK {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, flags)),
-            None => pg_sys::standard_ExecutorStart(query, flags),
-        }
-        (&*(*query).estate, &*(*query).planstate)
-    };
+    // SAFETY: the hook's own arguments. An error jumps over this frame, which has nothing to drop.
+    unsafe {
+        NEXT_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
+        started(query, flags);
+    }
+}
+
+unsafe extern "C-unwind" fn end(query: *mut pg_sys::QueryDesc) {
+    // SAFETY: as in `start`.
+    unsafe {
+        ending(query);
+        NEXT_END_HOOK.unwrap_or(standard_ExecutorEnd)(query);
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn started(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    // SAFETY: a query that has started has a state and a tree of nodes.
+    let (state, root) = unsafe { (&*(*query).estate, &*(*query).planstate) };
     if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0 {
         if let Some(mut accesses) = EXPLAINED.take() {
             accesses.extend(walk::plan(root, Freshness::Now));
@@ -70,18 +88,11 @@ unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn end(query: *mut pg_sys::QueryDesc) {
+unsafe extern "C-unwind" fn ending(query: *mut pg_sys::QueryDesc) {
     if let Some(shared) = shared::get() {
         // SAFETY: the query keeps its state until the standard hook runs.
         let state = unsafe { &*(*query).estate };
         running::finish(shared, state, walk::routed_rows(state));
         buffer_hits::count_for_instance(shared);
-    }
-    // SAFETY: the hook's own argument.
-    unsafe {
-        match NEXT_END_HOOK {
-            Some(next) => pg_guard_ffi_boundary(|| next(query)),
-            None => pg_sys::standard_ExecutorEnd(query),
-        }
     }
 }

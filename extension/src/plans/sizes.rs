@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use mlcache_hinting::Relation;
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::prelude::*;
 
 use crate::postgres::{ProcessLocal, items, storage_name};
@@ -48,23 +47,27 @@ pub fn install() {
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn planned(
     root: *mut pg_sys::PlannerInfo,
     oid: pg_sys::Oid,
     is_parent: bool,
     table: *mut pg_sys::RelOptInfo,
 ) {
-    // SAFETY: the hook's own arguments. The list holds the table's indexes.
-    let (table, indexes) = unsafe {
+    // SAFETY: the hook's own arguments. An error jumps over this frame, which has nothing to drop.
+    unsafe {
         if let Some(next) = NEXT_HOOK {
-            pg_guard_ffi_boundary(|| next(root, oid, is_parent, table));
+            next(root, oid, is_parent, table);
         }
-        (&*table, items::<pg_sys::IndexOptInfo>((*table).indexlist))
-    };
-    if is_parent {
-        return;
+        if !is_parent {
+            remember(oid, table);
+        }
     }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn remember(oid: pg_sys::Oid, table: *const pg_sys::RelOptInfo) {
+    // SAFETY: the planner has filled in the table, and the list holds its indexes.
+    let (table, indexes) = unsafe { (&*table, items::<pg_sys::IndexOptInfo>((*table).indexlist)) };
     let estimate = Estimate {
         tuples_per_block: density(table.tuples, table.pages.into()),
         btree_height: None,

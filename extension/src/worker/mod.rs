@@ -117,7 +117,7 @@ fn log_mismatches(shared: &Shared, logged: &mut u64) {
         let last = shared.last_mismatch.each_ref();
         let [database, relfilenode, fork, block] = last.map(|field| field.load(Relaxed));
         warning!(
-            "mlcache: a cached page differed from its file, which was used instead: block {block} \
+            "mlcache: a file differed from the page map, and the file was used: block {block} \
              of fork {fork} of relfilenode {relfilenode} in database {database} ({total} so far)"
         );
     }

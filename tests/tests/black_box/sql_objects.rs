@@ -166,6 +166,43 @@ fn a_bad_argument_or_setting_is_named_with_its_accepted_form() {
 }
 
 #[test]
+fn a_schema_that_another_role_can_write_to_is_refused() {
+    let tier = Tier::new("16MB");
+    let instance = tier.instance(&[]);
+    let mut db = instance.connect().unwrap();
+    db.run("DROP EXTENSION mlcache_hints; CREATE ROLE other");
+    for opening in [
+        "ALTER SCHEMA mlcache OWNER TO other",
+        "GRANT CREATE ON SCHEMA mlcache TO other",
+        "GRANT CREATE ON SCHEMA mlcache TO PUBLIC",
+    ] {
+        let error = db.error(&format!("{opening}; CREATE EXTENSION mlcache_hints"));
+        assert!(
+            error.contains("not a superuser owns schema mlcache"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn an_error_passes_through_the_hooks_unchanged() {
+    let tier = Tier::new("16MB");
+    let instance = tier.instance(&[]);
+    let mut db = instance.connect().unwrap();
+    // Pruning calls the function while the executor starts.
+    db.run(
+        "CREATE TABLE p (id int) PARTITION BY LIST (id);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
+         CREATE TABLE p2 PARTITION OF p FOR VALUES IN (2);
+         CREATE FUNCTION fails(int) RETURNS int STABLE LANGUAGE plpgsql
+             AS $$BEGIN RAISE 'mine' USING ERRCODE = 'AB123'; END$$;
+         SET plan_cache_mode = force_generic_plan;
+         PREPARE q(int) AS SELECT * FROM p WHERE id = fails($1)",
+    );
+    assert_eq!(db.error("EXECUTE q(1)"), "AB123 ERROR: mine");
+}
+
+#[test]
 fn without_preloading_every_object_says_what_to_do() {
     let tier = Tier::new("16MB");
     let mut instance = tier.cluster(&[], &[("shared_preload_libraries", "")]);

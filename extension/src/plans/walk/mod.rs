@@ -17,6 +17,11 @@ const MAX_VISITS: u32 = 100_000;
 /// The planner assumes the same.
 const RECURSION_DEPTH: f64 = 10.0;
 
+// Declared here to spare each node the cost of pgrx's guard.
+unsafe extern "C" {
+    fn stack_is_too_deep() -> bool;
+}
+
 /// How a node is run.
 #[derive(Clone, Copy)]
 struct Run {
@@ -106,7 +111,8 @@ impl Walk {
 
     fn visit(&mut self, node: &PlanState, run: Run) {
         self.visits += 1;
-        if self.visits > MAX_VISITS {
+        // SAFETY: it only compares two addresses.
+        if self.visits > MAX_VISITS || unsafe { stack_is_too_deep() } {
             return;
         }
         let examined = self.read(node, run);

@@ -201,5 +201,13 @@ fn a_file_that_sql_overwrites_with_other_calls_is_forgotten() {
         db.run("SELECT pg_prewarm('pg_proc') FROM generate_series(1, 10) AS evict_the_table");
         db.run(&format!("SELECT lo_export({saved}, './{path}')"));
         read_from_tier(db, ROWS, ROWS);
+
+        // COPY empties the file through `fopen`, and the index still points into it.
+        db.run("CHECKPOINT");
+        db.run("SELECT pg_prewarm('pg_proc') FROM generate_series(1, 10) AS evict_the_table");
+        let directory = db.text("SHOW data_directory");
+        db.run(&format!("COPY (SELECT LIMIT 0) TO '{directory}/{path}'"));
+        let lookup = "SET enable_seqscan = off; SELECT * FROM t WHERE id = 2000";
+        assert!(db.error(lookup).contains("read only 0 of 8192 bytes"));
     });
 }

@@ -14,18 +14,19 @@ fn a_demotion_that_arrives_after_the_next_write_is_not_served() {
         create(db, "", 1);
         eventually("version 1 is on its way", || {
             read(db, ROWS, ROWS);
-            db.stat_of("t", "demotes") > 200 && tap.delayed_pages() > 200
+            tap.delayed_pages() > 400
         });
-        // From here on, version 1 is all that the tier is sent.
-        db.run("SELECT mlcache.set_hint('t', 'sequential')");
+        let version_1 = tap.take_delayed();
         db.run("UPDATE t SET version = 2");
         db.run("CHECKPOINT");
-        tap.release();
-        assert!(db.int("SELECT blocks FROM mlcache.partitions WHERE relation IS NOT NULL OR range = 'unhinted' LIMIT 1") > 0);
+        let before = tap.deliver(&[]);
+        assert!(
+            tap.deliver(&version_1) > before + 100,
+            "the server takes it"
+        );
         read(db, ROWS, 2 * ROWS);
 
         tap.tamper(Tampering::None);
-        db.run("SELECT mlcache.set_hint('t')");
         read_from_tier(db, ROWS, 2 * ROWS);
     });
 }
@@ -42,10 +43,10 @@ fn a_cached_page_whose_next_version_is_refused_is_not_served() {
                 == "mru"
         });
         db.run("UPDATE t SET version = 2");
-        db.run("CHECKPOINT; SELECT mlcache.reset_stats()");
+        db.run("CHECKPOINT");
+        let before = db.stat_of("t", "server_hits");
         (0..3).for_each(|_| read(db, ROWS, 2 * ROWS));
-        assert_eq!(db.stat_of("t", "server_hits"), 0);
-        assert_eq!(db.stat("mismatches"), 0);
+        assert_eq!(db.stat_of("t", "server_hits"), before);
 
         db.run("SELECT mlcache.set_hint('t')");
         read_from_tier(db, ROWS, 2 * ROWS);
@@ -73,6 +74,15 @@ fn wrong_bytes_from_the_tier_are_an_error_and_a_miss() {
         assert_eq!(db.stat_of("t", "server_hits"), 0);
         assert!(db.stat_of("t", "errors") > 0);
         tap.tamper(Tampering::None);
+        read_from_tier(db, ROWS, ROWS);
+    });
+}
+
+#[test]
+fn a_hit_that_is_not_compared_passes_the_checksum() {
+    play(|Scene { db, .. }| {
+        db.run("SET mlcache.verify = 0");
+        create(db, "", 1);
         read_from_tier(db, ROWS, ROWS);
     });
 }
@@ -108,7 +118,7 @@ fn a_file_changed_from_outside_is_a_mismatch_unless_it_is_forgotten() {
         eventually("it is logged", || {
             instance
                 .log()
-                .contains("differed from its file, which was used instead: block 5 ")
+                .contains("differed from the page map, and the file was used: block 5 ")
         });
         db.run("SELECT mlcache.reset_stats()");
         read_from_tier(db, ROWS, ROWS);
