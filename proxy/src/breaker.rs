@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use crate::link::{Link, Mailbox};
+use crate::link::{Carriers, Link, Mailbox};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_millis(500);
@@ -28,8 +28,8 @@ pub struct Upstream {
     pub server: HostPort,
     read_timeout: Duration,
     /// Reads have a connection to themselves, so that they never queue behind demotions.
-    reads: Link,
-    bulk: Link,
+    reads: Arc<Link>,
+    bulk: Arc<Link>,
     trips: mpsc::Sender<anyhow::Error>,
 }
 
@@ -40,8 +40,8 @@ impl Upstream {
         let upstream = Arc::new(Self {
             server,
             read_timeout,
-            reads: Link::default(),
-            bulk: Link::default(),
+            reads: Arc::default(),
+            bulk: Arc::default(),
             trips,
         });
         let first = upstream.connect().await;
@@ -91,9 +91,11 @@ impl Upstream {
                 Ok((reads, bulk)) => {
                     info!(server = %self.server, "connected to the server");
                     while tripped.try_recv().is_ok() {}
+                    let mut tasks = Carriers::new();
+                    self.reads.carry(reads, self.read_timeout, &mut tasks);
+                    self.bulk.carry(bulk, self.control_timeout(), &mut tasks);
                     tokio::select! {
-                        cause = self.reads.carry(reads, self.read_timeout) => cause,
-                        cause = self.bulk.carry(bulk, self.control_timeout()) => cause,
+                        Some(ended) = tasks.join_next() => ended.map_or_else(Into::into, |Err(cause)| cause),
                         Some(cause) = tripped.recv() => cause,
                     }
                 }

@@ -1,24 +1,27 @@
 //! One connection to the server that many sessions use at once. Requests get new ids, go out in
 //! batches, and are matched with their replies in whatever order those come.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use foldhash::HashMap;
 use mlcache_daemon::FrameReader;
 use mlcache_protocol::{Header, Kind, Notice};
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::Notify;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 /// Beyond this many unsent bytes, frames are dropped.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
+
+pub type Carriers = JoinSet<anyhow::Result<Infallible>>;
 
 /// Where one session's replies arrive. It is reused, so that a request allocates nothing.
 #[derive(Default)]
@@ -112,20 +115,17 @@ impl Link {
         }
     }
 
-    /// Moves frames both ways until the connection fails, or a reply takes longer than `limit`.
-    pub async fn carry(&self, mut stream: TcpStream, limit: Duration) -> anyhow::Error {
-        let (from_server, to_server) = stream.split();
-        let Err(error) = tokio::try_join!(
-            biased;
-            self.write(to_server),
-            self.read(from_server),
-            self.watch(limit)
-        );
-        error
+    /// Starts tasks that move frames both ways. One of them ends when the connection fails, or a
+    /// reply takes longer than `limit`.
+    pub fn carry(self: &Arc<Self>, stream: TcpStream, limit: Duration, tasks: &mut Carriers) {
+        let (from_server, to_server) = stream.into_split();
+        tasks.spawn(self.clone().write(to_server));
+        tasks.spawn(self.clone().read(from_server));
+        tasks.spawn(self.clone().watch(limit));
     }
 
     /// One timer serves all requests. A timer for each would cost each a system call.
-    async fn watch(&self, limit: Duration) -> anyhow::Result<Infallible> {
+    async fn watch(self: Arc<Self>, limit: Duration) -> anyhow::Result<Infallible> {
         loop {
             let oldest = self.state.lock().waiting.values().map(|&(_, at)| at).min();
             let deadline = oldest.unwrap_or_else(Instant::now) + limit;
@@ -137,7 +137,7 @@ impl Link {
         }
     }
 
-    async fn write(&self, mut stream: WriteHalf<'_>) -> anyhow::Result<Infallible> {
+    async fn write(self: Arc<Self>, mut stream: OwnedWriteHalf) -> anyhow::Result<Infallible> {
         let mut batch = Vec::new();
         loop {
             self.has_backlog.notified().await;
@@ -147,7 +147,7 @@ impl Link {
         }
     }
 
-    async fn read(&self, mut stream: ReadHalf<'_>) -> anyhow::Result<Infallible> {
+    async fn read(self: Arc<Self>, mut stream: OwnedReadHalf) -> anyhow::Result<Infallible> {
         let mut frames = FrameReader::default();
         loop {
             let frame = frames

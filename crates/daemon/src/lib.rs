@@ -1,9 +1,8 @@
 //! What the proxy and the server share: listening, framing, limits, logs and shutdown.
 
-#![forbid(unsafe_code)]
-
 mod frames;
 mod listener;
+mod peer;
 mod process;
 mod serve;
 

@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
 use tracing::info;
+
+use crate::peer::Peer;
 
 const BACKLOG: i32 = 4096;
 /// After this much silence, the kernel checks that the peer's host still exists.
@@ -32,10 +33,6 @@ impl FromStr for SocketMode {
             .ok_or("expected octal permissions, such as 660")
     }
 }
-
-pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 pub enum Listener {
     Tcp(TcpListener),
@@ -58,16 +55,16 @@ impl Listener {
         Ok(Self::Unix(listener, path.to_owned()))
     }
 
-    pub(crate) async fn accept(&self) -> io::Result<Box<dyn Duplex>> {
+    pub(crate) async fn accept(&self) -> io::Result<Peer> {
         match self {
             Self::Tcp(listener) => {
                 let (stream, _) = listener.accept().await?;
                 stream.set_nodelay(true)?;
                 SockRef::from(&stream)
                     .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-                Ok(Box::new(stream))
+                Peer::new(stream.into_std()?.into())
             }
-            Self::Unix(listener, _) => Ok(Box::new(listener.accept().await?.0)),
+            Self::Unix(listener, _) => Peer::new(listener.accept().await?.0.into_std()?.into()),
         }
     }
 }

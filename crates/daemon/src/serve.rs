@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mlcache_protocol::{Frame, Header, InstanceId, Kind, Notice, ProtocolError};
-use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use crate::frames::STALL_LIMIT;
-use crate::listener::Duplex;
+use crate::peer::Peer;
 use crate::{FrameReader, Listener, ReadError};
 
 const MAX_CONNECTIONS: usize = 16_384;
@@ -67,7 +66,7 @@ async fn accept<S: Session>(
         };
         let Ok(place) = places.clone().try_acquire_owned() else {
             dismiss(
-                &mut stream,
+                &stream,
                 format!("the limit of {MAX_CONNECTIONS} connections is reached"),
             )
             .await;
@@ -78,17 +77,14 @@ async fn accept<S: Session>(
             match converse(&mut stream, session).await {
                 Ok(()) => {}
                 Err(ReadError::Io(error)) => debug!(%error, "lost a connection"),
-                Err(ReadError::Protocol(error)) => dismiss(&mut stream, error.to_string()).await,
+                Err(ReadError::Protocol(error)) => dismiss(&stream, error.to_string()).await,
             }
             drop(place);
         });
     }
 }
 
-async fn converse(
-    stream: &mut Box<dyn Duplex>,
-    mut session: impl Session,
-) -> Result<(), ReadError> {
+async fn converse(stream: &mut Peer, mut session: impl Session) -> Result<(), ReadError> {
     let (mut frames, mut reply) = (FrameReader::default(), Vec::new());
     while let Some(frame) = frames.next(stream).await? {
         reply.clear();
@@ -96,13 +92,12 @@ async fn converse(
             Kind::Ping => frame.header.reply(Kind::Pong).write(&mut reply, &[]),
             _ => session.handle(frame, &mut reply).await?,
         }
-        let written = timeout(STALL_LIMIT, stream.write_all(&reply)).await;
-        written.map_err(std::io::Error::from)??;
+        stream.send(&reply, STALL_LIMIT).await?;
     }
     Ok(())
 }
 
-async fn dismiss(stream: &mut Box<dyn Duplex>, reason: String) {
+async fn dismiss(stream: &Peer, reason: String) {
     warn!(?reason, "closing a connection");
     let header = Header {
         kind: Kind::Fatal,
@@ -112,5 +107,5 @@ async fn dismiss(stream: &mut Box<dyn Duplex>, reason: String) {
     let mut frame = Vec::new();
     header.write_message(&mut frame, &Notice { reason });
     // The peer may have stopped listening.
-    let _ = timeout(FAREWELL_LIMIT, stream.write_all(&frame)).await;
+    let _ = stream.send(&frame, FAREWELL_LIMIT).await;
 }
