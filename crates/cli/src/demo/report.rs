@@ -19,6 +19,10 @@ const COLUMNS: [&str; 8] = [
     "share",
 ];
 
+const SLOWER: &str = "
+The second run took longer: this machine's disk is quicker than a round trip for each page.
+The tier saves time where a disk read costs more than a hit, as on a busy network volume.";
+
 pub fn comparison(
     clone: &Instance,
     without: &Outcome,
@@ -49,6 +53,10 @@ pub fn comparison(
     let runs = [run("tier off", without), run("tier on", with)];
     let runs = table::render(["", "disk reads", "seconds"], 1, runs);
     let saved = without.disk_reads - with.disk_reads;
+    let on_time = match with.took > without.took {
+        true => SLOWER,
+        false => "",
+    };
     Ok(format!(
         "
 mlcache.instances, with the tier on:
@@ -59,7 +67,7 @@ mlcache.instances, with the tier on:
 
 The tier saved {saved} disk reads ({}), and the answers were the same.
 Both runs started cold and bypassed the OS cache, as if the data were too large for it.
-Before the second, mlcache.survey() read each clone's files once: {surveyed} blocks.",
+Before the second, mlcache.survey() read each clone's files once: {surveyed} blocks.{on_time}",
         percent(Some(saved as f64 / without.disk_reads as f64)),
     ))
 }
