@@ -12,7 +12,8 @@ BEGIN
             EXCEPT SELECT oid FROM pg_catalog.pg_roles WHERE rolsuper))
     THEN
         RAISE 'a role that is not a superuser owns schema mlcache, or can create objects in it'
-        USING ERRCODE = 'insufficient_privilege', HINT = 'Drop or rename that schema first.';
+        USING ERRCODE = 'insufficient_privilege',
+            HINT = 'Drop that schema, create it as a superuser, and revoke CREATE on it from others.';
     END IF;
 END $$;
 
@@ -51,7 +52,7 @@ RETURN coalesce(relid::regclass::text, database::text || '/' || relfilenode::tex
 CREATE VIEW _files AS
 SELECT c.oid AS relid,
        CASE WHEN relisshared THEN 0 ELSE d.oid END AS database,
-       pg_relation_filenode(c.oid) AS relfilenode
+       pg_catalog.pg_relation_filenode(c.oid) AS relfilenode
 FROM pg_class c, pg_database d
 WHERE datname = current_database() AND relpersistence <> 't';
 

@@ -154,7 +154,7 @@ impl Read<'_> {
                 && (page.digest(), page.checksum()) == (entry.digest, entry.checksum);
             if !same {
                 if outcome.is_ok() {
-                    self.note_mismatch();
+                    self.note_mismatch(entry);
                 }
                 self.count(|counters| &counters.disk_reads, 1);
                 return (outcome, false);
@@ -176,8 +176,12 @@ impl Read<'_> {
     }
 
     /// Whatever changed this block unseen may have changed others, so the whole file is forgotten.
-    fn note_mismatch(&self) {
-        let file = &self.location.file;
+    fn note_mismatch(&self, expected: &Entry) {
+        let Location { file, block } = &self.location;
+        // A standby may have replayed a truncation since the entry was looked up.
+        if self.shared.map.lookup(file, *block) != Some(*expected) {
+            return;
+        }
         self.shared.map.forget(file.inode, None);
         let (relation, fork) = (file.name.relation, file.name.fork as u32);
         let fields = [
@@ -210,8 +214,8 @@ impl Read<'_> {
         let (expected, answer) = asked.unzip();
         let found = (outcome == WHOLE_PAGE).then(|| Entry::of(page, file.name.fork));
         let found = found.flatten();
-        if expected.is_some() && expected != found {
-            self.note_mismatch();
+        if let Some(expected) = expected.filter(|&expected| found != Some(expected)) {
+            self.note_mismatch(&expected);
         }
         let filled = if let Some(entry) = found
             && shared.map.record(ticket, entry)
