@@ -49,7 +49,7 @@ struct Flags {
         allow_hyphen_values = true
     )]
     memory: Size,
-    /// The policy of that level: mc2, lru or demote
+    /// The policy of that level, as for mlcache-server
     #[arg(long, value_name = "NAME", default_value = "mc2")]
     policy: PolicyName,
     /// How long the server may take over a read before it counts as down

@@ -32,7 +32,7 @@ struct Flags {
     /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     memory: Size,
-    /// mc2, lru or demote
+    /// mc2, demote, lru, clock, 2q, mq, arc or s3-fifo
     #[arg(long, value_name = "NAME", default_value = "mc2")]
     policy: PolicyName,
     /// Also listen on this Unix socket, for instances on this host that use no proxy

@@ -5,14 +5,16 @@
 //! sent here only to be discarded first. A READ-SAVE, which the paper lacks, counts as a READ
 //! followed at once by a DEMOTE.
 
-use crate::stack::Stack;
+use crate::queues::Queues;
+use crate::residents::Residents;
 use crate::{
     Arrival, ClientId, Evicted, Lookup, PartitionSummary, Placement, Policy, RangeId, ReadMode,
     Request, Stored, Wants,
 };
 
 pub struct Demote {
-    stack: Stack,
+    residents: Residents,
+    stack: Queues,
     /// By slot: the block went up or was overwritten, so no level below needs it.
     spent: Vec<bool>,
 }
@@ -20,7 +22,8 @@ pub struct Demote {
 impl Demote {
     pub fn new(capacity: u32) -> Self {
         Self {
-            stack: Stack::new(capacity),
+            residents: Residents::new(capacity),
+            stack: Queues::new(1, capacity),
             spent: vec![false; capacity as usize],
         }
     }
@@ -29,11 +32,11 @@ impl Demote {
 impl Policy for Demote {
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
         let keep = mode == ReadMode::ReadSave;
-        let Some(slot) = self.stack.hit(request) else {
+        let Some(slot) = self.residents.hit(request) else {
             return Lookup::Miss { wanted: keep };
         };
         if keep {
-            self.stack.make_hottest(slot);
+            self.stack.requeue(0, slot);
         } else {
             self.stack.make_coldest(slot);
         }
@@ -45,26 +48,32 @@ impl Policy for Demote {
         if arrival == Arrival::Fill(ReadMode::Read) {
             return Stored::Refused;
         }
-        if let Some(slot) = self.stack.directory.visit(request) {
-            self.stack.make_hottest(slot);
+        if let Some(slot) = self.residents.directory.visit(request) {
+            self.stack.requeue(0, slot);
             self.spent[slot.index()] = false;
             return Stored::Present;
         }
-        let victim = self.stack.victim().filter(|slot| !self.spent[slot.index()]);
-        let demote = victim.map(|slot| Evicted {
-            block: self.stack.directory.block(slot),
-            client: self.stack.directory.owner(slot),
+        let blocks = &self.residents.directory;
+        let victim = match blocks.unused_slot() {
+            Some(_) => None,
+            None if blocks.len() == 0 => return Stored::Refused,
+            None => self.stack.pop(0),
+        };
+        let unspent = victim.filter(|slot| !self.spent[slot.index()]);
+        let demote = unspent.map(|slot| Evicted {
+            block: blocks.block(slot),
+            client: blocks.owner(slot),
             range: RangeId::UNHINTED,
         });
-        let Some(slot) = self.stack.push(request) else {
-            return Stored::Refused;
-        };
+        let slot = self.residents.insert(request, victim);
+        self.stack.push(0, slot);
         self.spent[slot.index()] = false;
         Stored::Placed { slot, demote }
     }
 
     fn retire(&mut self, request: Request) {
-        if let Some(slot) = self.stack.retire(request) {
+        if let Some(slot) = self.residents.retired(request) {
+            self.stack.make_coldest(slot);
             self.spent[slot.index()] = true;
         }
     }
@@ -75,18 +84,19 @@ impl Policy for Demote {
             reads: false,
             scans: true,
         };
-        self.stack.placement(client, wants)
+        self.residents.placement(client, wants)
     }
 
     fn partitions(&self) -> Vec<PartitionSummary> {
-        self.stack.partitions()
+        self.residents.partitions()
     }
 
     fn occupied(&self) -> u32 {
-        self.stack.directory.len()
+        self.residents.directory.len()
     }
 
     fn validate(&self) -> Result<(), String> {
-        self.stack.validate()
+        self.residents.validate()?;
+        self.stack.validate(self.occupied())
     }
 }

@@ -43,6 +43,11 @@ impl Directory {
         self.capacity - self.len()
     }
 
+    /// The slot that the next insertion takes, if it needs no victim.
+    pub fn unused_slot(&self) -> Option<Slot> {
+        (self.unused() > 0).then(|| Slot(self.len()))
+    }
+
     pub fn block(&self, slot: Slot) -> BlockId {
         self.entries[slot.index()].block
     }

@@ -8,14 +8,16 @@
 mod demote;
 mod directory;
 mod gain;
+mod ghosts;
 mod hierarchy;
 mod hint;
+mod inclusive;
 mod list;
-mod lru;
 mod mc2;
 mod name;
 mod policy;
-mod stack;
+mod queues;
+mod residents;
 
 pub use gain::{Subrange, subranges};
 pub use hierarchy::Hierarchy;

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use crate::Policy;
 use crate::demote::Demote;
-use crate::lru::Lru;
+use crate::inclusive::{Arc, Clock, Inclusive, Lru, Mq, S3Fifo, TwoQ};
 use crate::mc2::Mc2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,11 @@ pub enum PolicyName {
     Mc2,
     Lru,
     Demote,
+    Clock,
+    TwoQ,
+    Mq,
+    Arc,
+    S3Fifo,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -20,13 +25,27 @@ pub enum PolicyName {
 pub struct UnknownPolicy;
 
 impl PolicyName {
-    pub const ALL: [Self; 3] = [Self::Mc2, Self::Lru, Self::Demote];
+    pub const ALL: [Self; 8] = [
+        Self::Mc2,
+        Self::Lru,
+        Self::Demote,
+        Self::Clock,
+        Self::TwoQ,
+        Self::Mq,
+        Self::Arc,
+        Self::S3Fifo,
+    ];
 
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Mc2 => "mc2",
             Self::Lru => "lru",
             Self::Demote => "demote",
+            Self::Clock => "clock",
+            Self::TwoQ => "2q",
+            Self::Mq => "mq",
+            Self::Arc => "arc",
+            Self::S3Fifo => "s3-fifo",
         }
     }
 
@@ -34,8 +53,13 @@ impl PolicyName {
     pub fn build(self, capacity: u32) -> Box<dyn Policy> {
         match self {
             Self::Mc2 => Box::new(Mc2::new(capacity)),
-            Self::Lru => Box::new(Lru::new(capacity)),
+            Self::Lru => Box::new(Inclusive::<Lru>::new(capacity)),
             Self::Demote => Box::new(Demote::new(capacity)),
+            Self::Clock => Box::new(Inclusive::<Clock>::new(capacity)),
+            Self::TwoQ => Box::new(Inclusive::<TwoQ>::new(capacity)),
+            Self::Mq => Box::new(Inclusive::<Mq>::new(capacity)),
+            Self::Arc => Box::new(Inclusive::<Arc>::new(capacity)),
+            Self::S3Fifo => Box::new(Inclusive::<S3Fifo>::new(capacity)),
         }
     }
 }

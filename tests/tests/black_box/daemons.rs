@@ -175,7 +175,10 @@ fn a_bad_flag_is_named_with_its_accepted_form() {
     server(&[], ["--memory", "required"]);
     server(&["--memory", "4096"], ["--memory", "such as 512MB"]);
     server(&["--memory", "1kB"], ["--memory", "9kB or more"]);
-    server(&["--memory", "1MB", "--policy", "arc"], ["--policy", "mc2"]);
+    server(
+        &["--memory", "1MB", "--policy", "belady"],
+        ["--policy", "mc2"],
+    );
     server(
         &["--memory", "1MB", "--listen", "7432"],
         ["--listen", "HOST:PORT"],

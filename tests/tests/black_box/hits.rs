@@ -100,6 +100,18 @@ fn a_loop_of_twice_the_server_hits_under_mc2_but_not_under_lru() {
 }
 
 #[test]
+fn every_policy_serves_a_table_that_fits() {
+    for policy in mlcache_policy::PolicyName::ALL {
+        let tier = Tier::with_flags(&["--memory", "16MB", "--policy", policy.as_str()], &[]);
+        let instance = tier.instance(&[]);
+        let mut db = instance.connect().unwrap();
+        create_table(&mut db, 1200);
+        (0..3).for_each(|_| assert_eq!(db.int(SCAN), 1200 * 1201 / 2));
+        assert!(served_share(&mut db, SCAN) >= 0.9, "{policy}");
+    }
+}
+
+#[test]
 fn a_proxy_with_memory_is_a_third_exclusive_level() {
     let tier = Tier::with_flags(&["--memory", "8MB"], &["--memory", "8MB"]);
     let instance = tier.instance(&[("shared_buffers", "8MB")]);

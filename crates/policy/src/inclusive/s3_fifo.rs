@@ -1,0 +1,77 @@
+//! S3-FIFO (Yang, Zhang, Qiu, Yue and Rashmi, SOSP 2023): a small FIFO filters out the blocks that
+//! are read only once, before a main FIFO that gives each block a lap for each hit.
+
+use super::Replacer;
+use crate::directory::Directory;
+use crate::ghosts::Ghosts;
+use crate::queues::Queues;
+use crate::{BlockId, Slot};
+
+const SMALL: usize = 0;
+const MAIN: usize = 1;
+const HITS_TO_ENTER_MAIN: u8 = 2;
+const MOST_LAPS: u8 = 3;
+
+pub struct S3Fifo {
+    main_blocks: u32,
+    small_blocks: u32,
+    /// By slot.
+    hits: Vec<u8>,
+    ghosts: Ghosts,
+}
+
+impl S3Fifo {
+    fn evict(&mut self, queues: &mut Queues, blocks: &Directory) -> Option<Slot> {
+        if queues.len(MAIN) <= self.main_blocks {
+            while let Some(slot) = queues.pop(SMALL) {
+                if std::mem::take(&mut self.hits[slot.index()]) < HITS_TO_ENTER_MAIN {
+                    self.ghosts.push(blocks.block(slot), ());
+                    return Some(slot);
+                }
+                queues.push(MAIN, slot);
+            }
+        }
+        loop {
+            let slot = queues.pop(MAIN)?;
+            let Some(laps) = self.hits[slot.index()].checked_sub(1) else {
+                return Some(slot);
+            };
+            self.hits[slot.index()] = laps;
+            queues.push(MAIN, slot);
+        }
+    }
+}
+
+impl Replacer for S3Fifo {
+    const QUEUES: usize = 2;
+
+    fn new(capacity: u32) -> Self {
+        let small_blocks = capacity / 10;
+        Self {
+            main_blocks: capacity - small_blocks,
+            small_blocks,
+            hits: vec![0; capacity as usize],
+            ghosts: Ghosts::new(capacity - small_blocks),
+        }
+    }
+
+    fn hit(&mut self, _queues: &mut Queues, slot: Slot) {
+        let hits = &mut self.hits[slot.index()];
+        *hits = MOST_LAPS.min(*hits + 1);
+    }
+
+    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
+        // Until the cache is full, what overflows the small queue has nothing to compete with.
+        let overflows = blocks.unused() > 0 && queues.len(SMALL) >= self.small_blocks;
+        let is_back = self.ghosts.take(new).is_some();
+        let slot = blocks
+            .unused_slot()
+            .or_else(|| self.evict(queues, blocks))?;
+        queues.push(if is_back || overflows { MAIN } else { SMALL }, slot);
+        Some(slot)
+    }
+
+    fn retire(&mut self, _queues: &mut Queues, slot: Slot) {
+        self.hits[slot.index()] = 0;
+    }
+}
