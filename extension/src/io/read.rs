@@ -178,11 +178,13 @@ impl Read<'_> {
     /// Whatever changed this block unseen may have changed others, so the whole file is forgotten.
     fn note_mismatch(&self, expected: &Entry) {
         let Location { file, block } = &self.location;
-        // A standby may have replayed a truncation since the entry was looked up.
-        if self.shared.map.lookup(file, *block) != Some(*expected) {
+        // A standby may have replayed a truncation since the entry was looked up. That is no
+        // mismatch; but a busy map looks the same, so the file is forgotten either way.
+        let was_current = self.shared.map.lookup(file, *block) == Some(*expected);
+        self.shared.map.forget(file.inode, None);
+        if !was_current {
             return;
         }
-        self.shared.map.forget(file.inode, None);
         let (relation, fork) = (file.name.relation, file.name.fork as u32);
         let fields = [
             relation.database,
