@@ -3,16 +3,22 @@
 use std::sync::Arc;
 
 use mlcache_daemon::{Session, refuse};
-use mlcache_level::Level;
-use mlcache_policy::{Arrival, ReadMode};
+use mlcache_level::{Level, Storing};
+use mlcache_policy::{Arrival, ReadMode, Tag, Wants};
 use mlcache_protocol::{
-    Answer, Frame, Header, InstanceId, Kind, Offer, Page, PageRequest, Placement, ProtocolError,
+    Answer, Frame, Header, InstanceId, Kind, Offer, Page, Placement, ProtocolError, ProxyLevel,
     ReadItem, Report, Source, StoreItem,
 };
 use parking_lot::Mutex;
 
 use crate::breaker::Upstream;
 use crate::relay::Relay;
+
+pub struct Cache {
+    pub level: Level,
+    /// As the server last said.
+    pub server_refuses_demotions: bool,
+}
 
 /// What the proxy's own level said to one item of a read.
 enum Local {
@@ -23,18 +29,18 @@ enum Local {
 }
 
 pub struct CachingSession {
-    level: Arc<Mutex<Level>>,
+    cache: Arc<Mutex<Cache>>,
     relay: Relay,
     // Scratch space for one read.
-    local: Vec<Local>,
+    local: Vec<(Local, Tag)>,
     hits: Vec<Page>,
     missed: Vec<ReadItem>,
 }
 
 impl CachingSession {
-    pub fn new(level: Arc<Mutex<Level>>, relay: Relay) -> Self {
+    pub fn new(cache: Arc<Mutex<Cache>>, relay: Relay) -> Self {
         Self {
-            level,
+            cache,
             relay,
             local: Vec::new(),
             hits: Vec::new(),
@@ -46,88 +52,102 @@ impl CachingSession {
         self.local.clear();
         self.hits.clear();
         self.missed.clear();
-        let mut level = self.level.lock();
+        let level = &mut self.cache.lock().level;
         for item in items {
-            self.local.push(match level.read(instance, item) {
-                Ok(page) => {
+            let reading = level.read(instance, item);
+            let local = match reading.page {
+                Some(page) => {
                     self.hits.push(page.clone());
                     Local::Hit
                 }
-                // This level keeps the page, so the server need not.
-                Err(Source::Wanted) => {
-                    self.missed
-                        .push(ReadItem::new(item.page, ReadMode::Read, item.scan));
-                    Local::Wanted
+                None => {
+                    self.missed.push(reading.onward);
+                    if reading.wanted {
+                        Local::Wanted
+                    } else {
+                        Local::Miss
+                    }
                 }
-                Err(_) => {
-                    self.missed.push(*item);
-                    Local::Miss
-                }
-            });
+            };
+            self.local.push((local, reading.tag));
         }
     }
 
     async fn read(&mut self, header: Header, items: &[ReadItem], reply: &mut Vec<u8>) {
         self.read_locally(header.instance, items);
         let upstream = self.relay.upstream.clone();
-        let mut hits = self
-            .hits
-            .iter()
-            .map(|page| Answer::hit(Source::Proxy, page));
         let mut fetched = self.relay.read(header, &self.missed).await;
+        let (mut cache, mut hits) = (self.cache.lock(), self.hits.iter());
+        fetched
+            .departures()
+            .for_each(|block| cache.level.departed(block));
         let answers = items
             .iter()
             .zip(&self.local)
-            .filter_map(|(item, local)| match local {
-                Local::Hit => hits.next(),
-                Local::Miss => fetched.next(),
-                Local::Wanted => fetched.next().map(|answer| {
-                    let Some(page) = answer.page else {
-                        return Answer::miss(Source::Wanted);
-                    };
-                    let offer = Offer::new(item.page, Arrival::Fill(item.mode()), item.scan);
-                    keep(&self.level, &upstream, header.instance, &offer, page);
-                    answer
-                }),
+            .filter_map(|(item, (local, tag))| {
+                if matches!(local, Local::Hit) {
+                    return Some(Answer::hit(Source::Proxy, *tag, hits.next()?));
+                }
+                let mut answer = fetched.next().unwrap_or(Relay::UNAVAILABLE);
+                answer.tag = answer.tag.max(*tag);
+                match (local, answer.page) {
+                    (Local::Wanted, None) => answer.source = Source::Wanted,
+                    (Local::Wanted, Some(page)) => {
+                        let offer = Offer::new(item.page, Arrival::Fill(item.mode()), item.scan);
+                        cache.keep(&upstream, header.instance, &offer.tagged(answer.tag), page);
+                    }
+                    _ => {}
+                }
+                Some(answer)
             });
         let write = |out: &mut Vec<u8>| answers.for_each(|answer| answer.write(out));
         header.reply(Kind::Answers).write_with(reply, write);
     }
 
     fn store(&self, instance: InstanceId, StoreItem { offer, bytes }: &StoreItem) {
-        let upstream = &self.relay.upstream;
-        let kept = keep(&self.level, upstream, instance, offer, bytes);
+        let (upstream, mut cache) = (&self.relay.upstream, self.cache.lock());
+        let Storing { kept, tag } = cache.keep(upstream, instance, offer, bytes);
         let onward = match offer.arrival() {
-            arrival if !kept => arrival,
+            Arrival::Demote if kept || cache.server_refuses_demotions => return,
             // To the server, a page that is kept here was READ. It takes it if other hosts share it.
-            Arrival::Fill(_) => Arrival::Fill(ReadMode::Read),
-            Arrival::Demote => return,
+            Arrival::Fill(_) if kept => Arrival::Fill(ReadMode::Read),
+            arrival => arrival,
         };
-        pass_down(
-            upstream,
-            instance,
-            &Offer::new(offer.page, onward, offer.scan),
-            bytes,
-        );
+        let onward = Offer::new(offer.page, onward, offer.scan).tagged(tag);
+        pass_down(upstream, instance, &onward, bytes);
     }
 
     async fn report(&mut self, header: Header, mut report: Report, reply: &mut Vec<u8>) {
-        let own = self.level.lock().report(header.instance, &report);
-        let (own, own_others) = match own {
+        report.proxy = None;
+        let (own, blocks, directs) = {
+            let level = &mut self.cache.lock().level;
+            (
+                level.report(header.instance, &report),
+                level.capacity(),
+                level.directs(),
+            )
+        };
+        let own = match own {
             Ok(placed) => placed,
             Err(refusal) => return refuse(header, reply, refusal),
         };
-        for (hint, own) in report.hints.iter_mut().zip(&own) {
-            hint.held_above = hint.held_above.saturating_add(own.allocated);
-        }
+        report.proxy = Some(ProxyLevel {
+            blocks,
+            life: own.life,
+            allocated: own.ranges.iter().map(|range| range.allocated).collect(),
+        });
         // Without the server, this level still serves.
         let mut placement: Placement = self.relay.report(header, &report).await.unwrap_or_default();
-        placement.ranges.resize(own.len(), Default::default());
-        for (range, own) in placement.ranges.iter_mut().zip(&own) {
+        self.cache.lock().server_refuses_demotions = placement.refuses_demotions;
+        let combine = |own: Wants, server: Wants| if directs { own } else { own.or(server) };
+        placement
+            .ranges
+            .resize(own.ranges.len(), Default::default());
+        for (range, own) in placement.ranges.iter_mut().zip(&own.ranges) {
             (range.proxy_allocated, range.proxy_cached) = (own.allocated, own.cached);
-            range.wants = range.wants.or(own.wants);
+            range.wants = combine(own.wants, range.wants);
         }
-        placement.others = placement.others.or(own_others);
+        placement.others = combine(own.others, placement.others);
         header
             .reply(Kind::Placement)
             .write_message(reply, &placement);
@@ -145,7 +165,7 @@ impl Session for CachingSession {
                 .for_each(|item| self.store(instance, item)),
             Kind::Written => {
                 for item in frame.items()? {
-                    self.level.lock().written(instance, item);
+                    self.cache.lock().level.written(instance, item);
                 }
                 self.relay.handle(frame, reply).await?;
             }
@@ -156,23 +176,22 @@ impl Session for CachingSession {
     }
 }
 
-/// Offers a page to this level, and demotes the one that makes room. Returns whether it was taken.
-fn keep(
-    level: &Mutex<Level>,
-    upstream: &Upstream,
-    from: InstanceId,
-    offer: &Offer,
-    page: &Page,
-) -> bool {
-    let demote = |owner: InstanceId, evicted: &PageRequest, bytes: &Page| {
-        pass_down(
-            upstream,
-            owner,
-            &Offer::new(*evicted, Arrival::Demote, false),
-            bytes,
-        );
-    };
-    level.lock().store(from, offer, page, demote)
+impl Cache {
+    /// Offers a page to this level, and demotes the one that makes room.
+    fn keep(
+        &mut self,
+        upstream: &Upstream,
+        from: InstanceId,
+        offer: &Offer,
+        page: &Page,
+    ) -> Storing {
+        let demote = |owner: InstanceId, evicted: &Offer, bytes: &Page| {
+            if !self.server_refuses_demotions {
+                pass_down(upstream, owner, evicted, bytes);
+            }
+        };
+        self.level.store(from, offer, page, demote)
+    }
 }
 
 fn pass_down(upstream: &Upstream, instance: InstanceId, offer: &Offer, page: &Page) {

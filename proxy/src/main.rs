@@ -14,15 +14,15 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::Parser;
-use mlcache_config::{DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
+use mlcache_config::{ClicFlags, DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
 use mlcache_daemon::{Listener, LogLevel, SocketMode, serve};
 use mlcache_level::Level;
-use mlcache_policy::PolicyName;
+use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
 use tracing::info;
 
 use crate::breaker::Upstream;
-use crate::cache::CachingSession;
+use crate::cache::{Cache, CachingSession};
 use crate::relay::Relay;
 
 /// Carries the pages and hints of this host's PostgreSQL instances to the cache server.
@@ -64,6 +64,8 @@ struct Flags {
     /// The least important messages to log
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LogLevel,
+    #[command(flatten)]
+    clic: ClicFlags,
 }
 
 fn main() -> ExitCode {
@@ -73,7 +75,14 @@ fn main() -> ExitCode {
 
 async fn run(flags: Flags) -> anyhow::Result<()> {
     let shutdown = mlcache_daemon::shutdown_signal()?;
-    let level = (flags.memory > Size(0)).then(|| Level::new(flags.policy, flags.memory.0));
+    let level = (flags.memory > Size(0)).then(|| {
+        Level::new(
+            flags.policy,
+            flags.clic.options(),
+            Seat::proxy,
+            flags.memory.0,
+        )
+    });
     let level = level
         .transpose()
         .with_context(|| format!("--memory {}", flags.memory))?;
@@ -86,12 +95,17 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
         return Ok(());
     };
     info!(policy = %flags.policy, memory = %flags.memory, pages = level.capacity(), "cache ready");
-    let level = Arc::new(Mutex::new(level));
-    let ticking = level.clone();
-    tokio::spawn(mlcache_daemon::every_second(move || ticking.lock().tick()));
+    let cache = Arc::new(Mutex::new(Cache {
+        level,
+        server_refuses_demotions: false,
+    }));
+    let ticking = cache.clone();
+    tokio::spawn(mlcache_daemon::every_second(move || {
+        ticking.lock().level.tick()
+    }));
     serve(
         listeners,
-        move || CachingSession::new(level.clone(), relay()),
+        move || CachingSession::new(cache.clone(), relay()),
         shutdown,
     )
     .await;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use mlcache_daemon::{Session, refuse};
+use mlcache_policy::Tag;
 use mlcache_protocol::{
     Answer, Answers, Frame, Header, Kind, Notice, Placement, ProtocolError, ReadItem, Report,
-    Source, Status, StoreItem, WriteItem,
+    Source, Status, StoreItem, TraceItem, TraceRequest, WriteItem,
 };
-use serde::de::DeserializeOwned;
 use zerocopy::IntoBytes;
 
 use crate::breaker::Upstream;
@@ -20,6 +20,12 @@ pub struct Relay {
 }
 
 impl Relay {
+    pub const UNAVAILABLE: Answer<'static> = Answer {
+        source: Source::Unavailable,
+        tag: Tag::NONE,
+        page: None,
+    };
+
     pub fn new(upstream: Arc<Upstream>) -> Self {
         Self {
             upstream,
@@ -28,12 +34,8 @@ impl Relay {
         }
     }
 
-    /// One answer for each item, whatever the server does.
-    pub async fn read(
-        &mut self,
-        header: Header,
-        items: &[ReadItem],
-    ) -> impl Iterator<Item = Answer<'_>> {
+    /// One answer for each item, or none at all if the server cannot be asked.
+    pub async fn read(&mut self, header: Header, items: &[ReadItem]) -> Answers<'_> {
         let body = |out: &mut Vec<u8>| out.extend_from_slice(items.as_bytes());
         let kind = match items {
             [] => None,
@@ -50,24 +52,22 @@ impl Relay {
                 .map_err(|error| self.upstream.trip(error.into()))
                 .ok()
         });
-        let unavailable = std::iter::repeat(Answer::miss(Source::Unavailable));
-        answers
-            .unwrap_or_default()
-            .chain(unavailable)
-            .take(items.len())
+        answers.unwrap_or_default()
     }
 
     /// The server's placement, or the reason why there is none.
     pub async fn report(&mut self, header: Header, report: &Report) -> Result<Placement, String> {
         let body = |out: &mut Vec<u8>| mlcache_protocol::write_message(out, report);
-        self.ask(header, body, Kind::Placement).await
+        self.ask(header, body, Kind::Placement, |frame| frame.message())
+            .await
     }
 
-    async fn ask<T: DeserializeOwned>(
+    async fn ask<T>(
         &mut self,
         header: Header,
         body: impl FnOnce(&mut Vec<u8>),
         expected: Kind,
+        take: impl FnOnce(Frame<'_>) -> Result<T, ProtocolError>,
     ) -> Result<T, String> {
         let unavailable = || {
             format!(
@@ -82,7 +82,7 @@ impl Relay {
         let (header, body) = (header.reply(kind.ok_or_else(unavailable)?), &self.reply);
         let frame = Frame { header, body };
         let outcome = match header.kind {
-            kind if kind == expected => frame.message().map(Ok),
+            kind if kind == expected => take(frame).map(Ok),
             Kind::Refused => frame.message().map(|notice: Notice| Err(notice.reason)),
             other => Err(ProtocolError::Unexpected(other)),
         };
@@ -100,7 +100,11 @@ impl Session for Relay {
         let unchanged = |out: &mut Vec<u8>| out.extend_from_slice(frame.body);
         match header.kind {
             Kind::Read => {
-                let answers = self.read(header, frame.items()?).await;
+                let items = frame.items()?;
+                let answers = self.read(header, items).await;
+                let answers = answers
+                    .chain(std::iter::repeat(Self::UNAVAILABLE))
+                    .take(items.len());
                 let write = |out: &mut Vec<u8>| answers.for_each(|answer| answer.write(out));
                 header.reply(Kind::Answers).write_with(reply, write);
             }
@@ -112,16 +116,33 @@ impl Session for Relay {
                 frame.items::<WriteItem>()?;
                 self.upstream.post(header, unchanged);
             }
+            Kind::Traced => {
+                frame.items::<TraceItem>()?;
+                self.upstream.post(header, unchanged);
+            }
             Kind::Report => match self.report(header, &Report::decode(frame)?).await {
                 Ok(placement) => header
                     .reply(Kind::Placement)
                     .write_message(reply, &placement),
                 Err(reason) => refuse(header, reply, reason),
             },
-            Kind::GetStatus => match self.ask::<Status>(header, unchanged, Kind::Status).await {
-                Ok(status) => header.reply(Kind::Status).write_message(reply, &status),
-                Err(reason) => refuse(header, reply, reason),
-            },
+            Kind::GetStatus => {
+                let take = |frame: Frame<'_>| frame.message::<Status>();
+                match self.ask(header, unchanged, Kind::Status, take).await {
+                    Ok(status) => header.reply(Kind::Status).write_message(reply, &status),
+                    Err(reason) => refuse(header, reply, reason),
+                }
+            }
+            Kind::GetTrace => {
+                frame.message::<TraceRequest>()?;
+                let pass_on = |frame: Frame<'_>| {
+                    frame.header.write(reply, frame.body);
+                    Ok(())
+                };
+                if let Err(reason) = self.ask(header, unchanged, Kind::Trace, pass_on).await {
+                    refuse(header, reply, reason);
+                }
+            }
             other => return Err(ProtocolError::Unexpected(other)),
         }
         Ok(())

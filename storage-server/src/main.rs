@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod recording;
 mod session;
 
 use std::path::PathBuf;
@@ -10,14 +11,15 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use clap::Parser;
-use mlcache_config::{DEFAULT_SERVER, HostPort, Size};
+use mlcache_config::{ClicFlags, DEFAULT_SERVER, HostPort, Size};
 use mlcache_daemon::{Listener, LogLevel, SocketMode};
 use mlcache_level::Level;
-use mlcache_policy::PolicyName;
+use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
 use tracing::info;
 
-use crate::session::ServerSession;
+use crate::recording::Recording;
+use crate::session::{Server, ServerSession};
 
 /// The cache level that PostgreSQL instances share.
 #[derive(Parser)]
@@ -32,8 +34,8 @@ struct Flags {
     /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     memory: Size,
-    /// mc2, demote, lru, clock, 2q, mq, arc or s3-fifo
     #[arg(long, value_name = "NAME", default_value = "mc2")]
+    #[arg(help = format!("What to keep: {}", PolicyName::list()))]
     policy: PolicyName,
     /// Also listen on this Unix socket, for instances on this host that use no proxy
     #[arg(long, value_name = "PATH")]
@@ -44,6 +46,8 @@ struct Flags {
     /// The least important messages to log
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LogLevel,
+    #[command(flatten)]
+    clic: ClicFlags,
 }
 
 fn main() -> ExitCode {
@@ -53,7 +57,12 @@ fn main() -> ExitCode {
 
 async fn run(flags: Flags) -> anyhow::Result<()> {
     let shutdown = mlcache_daemon::shutdown_signal()?;
-    let level = Level::new(flags.policy, flags.memory.0);
+    let level = Level::new(
+        flags.policy,
+        flags.clic.options(),
+        Seat::server,
+        flags.memory.0,
+    );
     let level = level.with_context(|| format!("--memory {}", flags.memory))?;
     info!(policy = %flags.policy, memory = %flags.memory, pages = level.capacity(), "cache ready");
 
@@ -61,9 +70,14 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     if let Some(path) = &flags.socket {
         listeners.push(Listener::unix(path, flags.socket_mode)?);
     }
-    let level = Arc::new(Mutex::new(level));
-    let ticking = level.clone();
-    tokio::spawn(mlcache_daemon::every_second(move || ticking.lock().tick()));
-    mlcache_daemon::serve(listeners, move || ServerSession(level.clone()), shutdown).await;
+    let recording = Recording::default();
+    let server = Arc::new(Mutex::new(Server { level, recording }));
+    let ticking = server.clone();
+    tokio::spawn(mlcache_daemon::every_second(move || {
+        let mut server = ticking.lock();
+        server.level.tick();
+        server.recording.tick();
+    }));
+    mlcache_daemon::serve(listeners, move || ServerSession(server.clone()), shutdown).await;
     Ok(())
 }

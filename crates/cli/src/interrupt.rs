@@ -16,6 +16,10 @@ pub fn catch() -> std::io::Result<()> {
     Ok(())
 }
 
+pub fn forget() {
+    INTERRUPTED.store(false, Ordering::Relaxed);
+}
+
 pub fn check() -> anyhow::Result<()> {
     anyhow::ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())

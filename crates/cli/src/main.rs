@@ -1,4 +1,5 @@
-//! `mlcache`: installs the extension, shows a cache's state, and runs the demo and benchmarks.
+//! `mlcache`: installs the extension, shows a cache's state, records and simulates traces, and runs the
+//! demo and benchmarks.
 
 #![forbid(unsafe_code)]
 
@@ -6,8 +7,11 @@ mod bench;
 mod demo;
 mod install;
 mod interrupt;
+mod server;
+mod sim;
 mod status;
 mod table;
+mod trace;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
@@ -24,6 +28,10 @@ enum Command {
     Install(install::Flags),
     /// Show a cache and the instances that use it
     Status(status::Flags),
+    /// Record what the instances on a cache read and write, without the pages' contents
+    Trace(trace::Flags),
+    /// Compare policies and cache sizes on a trace
+    Sim(Box<sim::Flags>),
     /// Measure mlcache on this machine
     #[command(subcommand)]
     Bench(bench::Benchmark),
@@ -34,6 +42,9 @@ fn main() -> ExitCode {
         Command::Demo(flags) => demo::run(&flags),
         Command::Install(flags) => install::run(&flags),
         Command::Status(flags) => status::run(&flags),
+        // An interrupt is how a recording ends, so it excuses no error.
+        Command::Trace(flags) => trace::run(&flags).inspect_err(|_| interrupt::forget()),
+        Command::Sim(flags) => sim::run(&flags),
         Command::Bench(benchmark) => bench::run(&benchmark),
     };
     let printed = report.and_then(|report| match writeln!(io::stdout(), "{report}") {

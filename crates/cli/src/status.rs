@@ -1,48 +1,26 @@
 //! `mlcache status`.
 
-use std::path::PathBuf;
-use std::time::{Duration, Instant};
-
-use anyhow::Context;
-use mlcache_client::Connection;
-use mlcache_config::{DEFAULT_SERVER, HostPort, Size};
-use mlcache_protocol::{InstanceId, InstanceStatus, PAGE_BYTES, Status};
+use mlcache_config::Size;
+use mlcache_protocol::{InstanceStatus, PAGE_BYTES, Status};
 use serde_json::{Value, json};
 
+use crate::server::ServerFlags;
 use crate::table::{self, percent, printable};
-
-const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The cache server
-    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
-    server: HostPort,
-    /// Ask through this socket of a proxy or a server instead
-    #[arg(long, value_name = "PATH")]
-    socket: Option<PathBuf>,
+    #[command(flatten)]
+    server: ServerFlags,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(flags: &Flags) -> anyhow::Result<String> {
-    let (nobody, deadline) = (InstanceId::default(), Instant::now() + PATIENCE);
-    let (peer, connection) = match &flags.socket {
-        Some(path) => (path.display().to_string(), Connection::unix(path, nobody)),
-        None => (
-            flags.server.to_string(),
-            Connection::tcp(flags.server.as_str(), nobody, deadline),
-        ),
-    };
-    let status = connection.and_then(|mut connection| connection.status(deadline));
-    let status = status.map_err(|error| anyhow::anyhow!(printable(&error.to_string())));
-    let status = status.with_context(|| {
-        format!("no status from {peer} (is mlcache-server running? see --server and --socket)")
-    })?;
+    let (_, status) = flags.server.connect()?;
     Ok(match flags.json {
         true => format!("{:#}", as_json(&status)),
-        false => as_text(&peer, &status),
+        false => as_text(&flags.server.peer(), &status),
     })
 }
 

@@ -3,14 +3,19 @@
 use comfy_table::{CellAlignment, Table, presets};
 
 /// The first `text_columns` are aligned left, and the others right.
-pub fn render<const N: usize>(
-    header: [&str; N],
+pub fn render(
+    header: impl IntoIterator<Item = impl ToString>,
     text_columns: usize,
-    rows: impl IntoIterator<Item = [String; N]>,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header);
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
+    table
+        .load_style(presets::NOTHING)
+        .set_header(header.into_iter().map(|name| name.to_string()));
+    table.add_rows(
+        rows.into_iter()
+            .map(|row| row.into_iter().map(|cell| printable(&cell))),
+    );
     for column in table.column_iter_mut().skip(text_columns) {
         column.set_cell_alignment(CellAlignment::Right);
     }

@@ -12,9 +12,10 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::path::Path;
 use std::time::Instant;
 
+use mlcache_policy::Tag;
 use mlcache_protocol::{
-    Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES, Page, Placement,
-    ProtocolError, ReadItem, Report, Source, Status,
+    ANSWER_HEAD_BYTES, Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES, Page,
+    Placement, ProtocolError, ReadItem, Report, Source, Status, TraceRequest,
 };
 use serde::de::DeserializeOwned;
 use zerocopy::IntoBytes;
@@ -56,33 +57,31 @@ impl Connection {
     }
 
     /// Asks for one page. `page` is written to only if a hit has begun to arrive, and its bytes
-    /// are not verified.
+    /// are not verified. A fill of the page should have the tag that is returned.
     pub fn read_page(
         &mut self,
         item: &ReadItem,
         page: &mut Page,
         deadline: Instant,
-    ) -> Result<Source, Error> {
+    ) -> Result<(Source, Tag), Error> {
         let header = self.send(Kind::Read, item.as_bytes(), deadline)?;
-        let (mut head, mut source) = ([0; HEADER_BYTES], [0]);
-        let parts = [&mut head[..], &mut source, &mut page.0];
-        let mut received =
-            self.stream
-                .receive(&mut parts.map(IoSliceMut::new), HEADER_BYTES + 1, deadline)?;
-        received -= HEADER_BYTES + 1;
+        let (mut head, mut answer) = ([0; HEADER_BYTES], [0; ANSWER_HEAD_BYTES]);
+        let parts = &mut [&mut head[..], &mut answer, &mut page.0].map(IoSliceMut::new);
+        let heads = HEADER_BYTES + ANSWER_HEAD_BYTES;
+        let received = self.stream.receive(parts, heads, deadline)? - heads;
 
         let (reply, body_bytes) = Header::decode(&head)?;
-        let source = Source::from_byte(source[0]).ok_or(Error::WrongReply)?;
+        let source = Source::from_byte(answer[0]).ok_or(Error::WrongReply)?;
         let page_bytes = if source.is_hit() { PAGE_BYTES } else { 0 };
         if reply != header.reply(Kind::Answers)
-            || body_bytes != 1 + page_bytes
+            || body_bytes != ANSWER_HEAD_BYTES + page_bytes
             || received > page_bytes
         {
             return Err(Error::WrongReply);
         }
         self.stream
             .receive_exact(&mut page.0[received..page_bytes], deadline)?;
-        Ok(source)
+        Ok((source, Tag(answer[1])))
     }
 
     /// Sends a frame without waiting for a reply, and returns its header.
@@ -138,6 +137,21 @@ impl Connection {
     pub fn status(&mut self, deadline: Instant) -> Result<Status, Error> {
         let request = self.send(Kind::GetStatus, &[], deadline)?;
         self.receive_message(request, Kind::Status, deadline)
+    }
+
+    /// Returns the reply's header and its body, which is a [`mlcache_protocol::TraceBatch`].
+    pub fn trace(
+        &mut self,
+        request: TraceRequest,
+        deadline: Instant,
+    ) -> Result<(Header, Vec<u8>), Error> {
+        let mut body = Vec::new();
+        mlcache_protocol::write_message(&mut body, &request);
+        let header = self.send(Kind::GetTrace, &body, deadline)?;
+        Ok((
+            header.reply(Kind::Trace),
+            self.receive(header, Kind::Trace, deadline)?,
+        ))
     }
 
     fn new(stream: Stream, instance: InstanceId) -> Self {

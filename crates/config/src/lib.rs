@@ -4,8 +4,10 @@
 
 mod address;
 mod flags;
+mod policy;
 mod units;
 
 pub use address::{DEFAULT_SERVER, DEFAULT_SOCKET, HostPort};
 pub use flags::{parse, try_parse_from};
+pub use policy::ClicFlags;
 pub use units::{Size, parse_duration};

@@ -3,7 +3,7 @@
 use std::io;
 
 use memmap2::{Advice, MmapMut};
-use mlcache_policy::Slot;
+use mlcache_policy::{ClientId, Slot};
 use mlcache_protocol::{PAGE_BYTES, Page, PageRequest};
 use zerocopy::FromBytes;
 
@@ -22,9 +22,16 @@ pub enum MemoryError {
     Unavailable(io::Error),
 }
 
+#[derive(Clone, Copy)]
+pub struct Resident {
+    pub page: PageRequest,
+    /// The client that sent it.
+    pub owner: ClientId,
+}
+
 pub struct Arena {
     memory: MmapMut,
-    residents: Vec<Option<PageRequest>>,
+    residents: Vec<Option<Resident>>,
 }
 
 impl Arena {
@@ -50,14 +57,14 @@ impl Arena {
         self.residents.len() as u32
     }
 
-    pub fn get(&self, slot: Slot) -> Option<(&PageRequest, &Page)> {
+    pub fn get(&self, slot: Slot) -> Option<(&Resident, &Page)> {
         let resident = self.residents[slot.index()].as_ref()?;
         let (page, _) = Page::ref_from_prefix(&self.memory[slot.index() * PAGE_BYTES..]).ok()?;
         Some((resident, page))
     }
 
-    pub fn put(&mut self, slot: Slot, resident: PageRequest, page: &Page) {
-        self.memory[slot.index() * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(&page.0);
-        self.residents[slot.index()] = Some(resident);
+    pub fn put(&mut self, slot: Slot, page: PageRequest, owner: ClientId, bytes: &Page) {
+        self.memory[slot.index() * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(&bytes.0);
+        self.residents[slot.index()] = Some(Resident { page, owner });
     }
 }

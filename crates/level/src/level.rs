@@ -5,10 +5,11 @@ use std::hash::BuildHasher;
 use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
 use mlcache_policy::{
-    BlockId, Hint, Lookup, Policy, PolicyName, RangeId, RangePlacement, Request, Stored, Wants,
+    Above, BlockId, ClicOptions, Departure, Hint, Lookup, Policy, PolicyName, RangeId,
+    RangePlacement, Request, Seat, Stored, Tag, Wants,
 };
 use mlcache_protocol::{
-    InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, Source, WriteItem,
+    InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, WriteItem,
 };
 
 use crate::arena::Arena;
@@ -17,15 +18,45 @@ use crate::{MemoryError, TooManyInstances};
 
 pub struct Level {
     pub(crate) policy_name: PolicyName,
+    seat: Seat,
     pub(crate) policy: Box<dyn Policy>,
     pub(crate) arena: Arena,
     pub(crate) instances: Instances,
     pub(crate) range_names: HashMap<RangeId, RangeName>,
 }
 
+/// What a level made of a read.
+pub struct Reading<'a> {
+    pub page: Option<&'a Page>,
+    /// After a miss, it would like the page as a fill.
+    pub wanted: bool,
+    /// For the answer.
+    pub tag: Tag,
+    /// What to ask the next level after a miss.
+    pub onward: ReadItem,
+}
+
+/// What a level made of an offer.
+pub struct Storing {
+    /// It has the page now.
+    pub kept: bool,
+    /// For the offer, if it goes on to the next level.
+    pub tag: Tag,
+}
+
+/// What a level says to a report.
+pub struct Placed {
+    /// For each hint, in the report's order.
+    pub ranges: Vec<RangePlacement>,
+    pub others: Wants,
+    /// As [`Above::life`].
+    pub life: Option<f64>,
+}
+
 /// Two pages with one id would cost a hit, nothing more: the arena keeps their full names.
 fn block_id(page: &PageRequest) -> BlockId {
-    BlockId(FixedState::default().hash_one(page))
+    let hasher = FixedState::default();
+    BlockId::versioned(hasher.hash_one(page.name), hasher.hash_one(page))
 }
 
 fn range_id(range: RangeName) -> RangeId {
@@ -33,12 +64,20 @@ fn range_id(range: RangeName) -> RangeId {
 }
 
 impl Level {
-    /// `memory_bytes` covers the pages and what is kept about each.
-    pub fn new(policy_name: PolicyName, memory_bytes: u64) -> Result<Self, MemoryError> {
+    /// `memory_bytes` covers the pages and what is kept about each. `seat` is [`Seat::proxy`] or
+    /// [`Seat::server`].
+    pub fn new(
+        policy_name: PolicyName,
+        clic: ClicOptions,
+        seat: fn(u32) -> Seat,
+        memory_bytes: u64,
+    ) -> Result<Self, MemoryError> {
         let arena = Arena::new(memory_bytes)?;
+        let seat = seat(arena.capacity());
         Ok(Self {
             policy_name,
-            policy: policy_name.build(arena.capacity()),
+            seat,
+            policy: policy_name.build(seat, clic),
             arena,
             instances: Instances::default(),
             range_names: HashMap::default(),
@@ -49,30 +88,51 @@ impl Level {
         self.arena.capacity()
     }
 
-    /// The page, or else [`Source::Wanted`] or [`Source::Miss`].
-    pub fn read(&mut self, instance: InstanceId, item: &ReadItem) -> Result<&Page, Source> {
-        let request = self.request(instance, &item.page, item.scan);
-        match self.policy.read(request.ok_or(Source::Miss)?, item.mode()) {
-            Lookup::Hit(slot) => match self.arena.get(slot) {
-                Some((resident, page)) if *resident == item.page => Ok(page),
-                _ => Err(Source::Miss),
-            },
-            Lookup::Miss { wanted: true } => Err(Source::Wanted),
-            Lookup::Miss { wanted: false } => Err(Source::Miss),
-        }
+    pub fn takes_demotions(&self) -> bool {
+        self.policy_name.takes_demotions()
     }
 
-    /// Returns whether the level has the page now. `demote` gets the page that made room for it,
-    /// if that one should go a level down.
+    /// Whether it decides for the next level too, so that the wants of that one do not count.
+    pub fn directs(&self) -> bool {
+        self.policy_name.directs(self.seat)
+    }
+
+    pub fn read(&mut self, instance: InstanceId, item: &ReadItem) -> Reading<'_> {
+        let mut reading = Reading {
+            page: None,
+            wanted: false,
+            tag: Tag::NONE,
+            onward: *item,
+        };
+        let Some(request) = self.request(instance, &item.page, item.scan, item.tag) else {
+            return reading;
+        };
+        let lookup = self.policy.read(request, item.mode());
+        let tags = self.policy.tags(request);
+        if let Lookup::Hit(slot) = lookup {
+            let found = self
+                .arena
+                .get(slot)
+                .filter(|(resident, _)| resident.page == item.page);
+            reading.page = found.map(|(_, page)| page);
+        }
+        reading.onward = ReadItem::new(item.page, lookup.mode_below(item.mode()), item.scan);
+        (reading.wanted, reading.tag, reading.onward.tag) =
+            (lookup.is_wanted(), tags.up, tags.down);
+        reading
+    }
+
+    /// `demote` gets the page that made room for this one, if it should go a level down.
     pub fn store(
         &mut self,
         instance: InstanceId,
         offer: &Offer,
         page: &Page,
-        demote: impl FnOnce(InstanceId, &PageRequest, &Page),
-    ) -> bool {
-        let Some(request) = self.request(instance, &offer.page, offer.scan) else {
-            return false;
+        demote: impl FnOnce(InstanceId, &Offer, &Page),
+    ) -> Storing {
+        let Some(request) = self.request(instance, &offer.page, offer.scan, offer.tag) else {
+            let (kept, tag) = (false, offer.tag);
+            return Storing { kept, tag };
         };
         let stored = self.policy.store(request, offer.arrival());
         if let Stored::Placed {
@@ -80,31 +140,54 @@ impl Level {
             demote: evicted,
         } = stored
         {
-            let owner = evicted.and_then(|evicted| self.instances.id(evicted.client));
-            if let Some((owner, (resident, bytes))) = owner.zip(self.arena.get(slot)) {
-                demote(owner, resident, bytes);
+            if let Some(evicted) = evicted
+                && let Some(owner) = self.instances.id(evicted.client)
+                && let Some((resident, bytes)) = self.arena.get(slot)
+            {
+                demote(
+                    owner,
+                    &Offer::demotion(resident.page).tagged(evicted.tag),
+                    bytes,
+                );
             }
-            self.arena.put(slot, offer.page, page);
+            self.arena.put(slot, offer.page, request.client, page);
         }
-        stored != Stored::Refused
+        Storing {
+            kept: stored != Stored::Refused,
+            tag: self.policy.tags(request).down,
+        }
     }
 
     pub fn written(&mut self, instance: InstanceId, item: &WriteItem) {
         if let Ok((_, instance)) = self.instances.heard(instance) {
             instance.writes_by_cause[item.cause as usize] += 1;
         }
-        if let Some(request) = self.request(instance, &item.old, false) {
+        if let Some(request) = self.request(instance, &item.old, false, Tag::NONE) {
             self.policy.retire(request);
         }
     }
 
-    /// Returns the placement of each hinted range, in the report's order, and what the level wants
-    /// of all other ranges.
+    /// The next evicted block that the instance's proxy is to hear of.
+    pub fn next_departure(&mut self, instance: InstanceId) -> Option<BlockId> {
+        let (client, _) = self.instances.heard(instance).ok()?;
+        Some(self.policy.next_departure(client)?.block)
+    }
+
+    /// The server has evicted a block.
+    pub fn departed(&mut self, block: BlockId) {
+        let (from, demoted) = (self.seat.level + 1, false);
+        self.policy.departed(Departure {
+            block,
+            from,
+            demoted,
+        });
+    }
+
     pub fn report(
         &mut self,
         instance: InstanceId,
         report: &Report,
-    ) -> Result<(Vec<RangePlacement>, Wants), TooManyInstances> {
+    ) -> Result<Placed, TooManyInstances> {
         let (client, instance) = self.instances.heard(instance)?;
         instance.reported = Some((report.name.clone(), report.counters));
         let mut hints: Vec<Hint> = Vec::with_capacity(report.hints.len());
@@ -113,22 +196,22 @@ impl Level {
             self.range_names.insert(id, hint.range);
             hints.push(hint.about(id));
         }
+        let mut above = Above::shared_buffers(report.buffers);
+        if let Some(proxy) = &report.proxy {
+            (above.blocks, above.life) = (above.blocks.saturating_add(proxy.blocks), proxy.life);
+            for (hint, &allocated) in hints.iter_mut().zip(&proxy.allocated) {
+                hint.held_above = hint.held_above.saturating_add(allocated);
+            }
+        }
         self.policy.set_hints(client, &hints);
+        self.policy.set_above(client, above);
 
         let placement = self.policy.placement(client);
-        let ranges = placement.ranges.iter();
-        let placed: HashMap<RangeId, &RangePlacement> = ranges.map(|p| (p.range, p)).collect();
-        let place = |hint: &Hint| match placed.get(&hint.range) {
-            Some(&&placed) => placed,
-            None => RangePlacement {
-                range: hint.range,
-                allocated: 0,
-                cached: 0,
-                shared: false,
-                wants: placement.others,
-            },
-        };
-        Ok((hints.iter().map(place).collect(), placement.others))
+        Ok(Placed {
+            ranges: hints.iter().map(|hint| placement.of(hint.range)).collect(),
+            others: placement.others,
+            life: self.policy.life(client),
+        })
     }
 
     /// Call once a second. It lets go of instances that have gone, and of unused names.
@@ -139,12 +222,19 @@ impl Level {
         self.range_names.retain(|id, _| in_use.contains(id));
     }
 
-    fn request(&mut self, instance: InstanceId, page: &PageRequest, scan: bool) -> Option<Request> {
+    fn request(
+        &mut self,
+        instance: InstanceId,
+        page: &PageRequest,
+        scan: bool,
+        tag: Tag,
+    ) -> Option<Request> {
         Some(Request {
             block: block_id(page),
             client: self.instances.heard(instance).ok()?.0,
             range: range_id(page.name.range()),
             scan,
+            tag,
         })
     }
 }

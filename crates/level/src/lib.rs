@@ -10,4 +10,4 @@ mod status;
 
 pub use arena::{BYTES_PER_PAGE, MemoryError};
 pub use instances::TooManyInstances;
-pub use level::Level;
+pub use level::{Level, Placed, Reading, Storing};

@@ -1,9 +1,12 @@
-//! A level as the views and `mlcache status` show it.
+//! A level as the views, `mlcache status` and `mlcache trace` show it.
 
 use std::cmp::Reverse;
+use std::ops::Range;
 
-use mlcache_policy::PartitionSummary;
-use mlcache_protocol::{InstanceStatus, MAX_LISTED_PARTITIONS, PartitionStatus, Status};
+use mlcache_policy::{PartitionSummary, Slot};
+use mlcache_protocol::{
+    InstanceId, InstanceStatus, MAX_LISTED_PARTITIONS, PageRequest, PartitionStatus, Status,
+};
 
 use crate::Level;
 
@@ -17,6 +20,14 @@ impl Level {
             instances: self.instance_statuses(),
             partitions: self.partition_statuses(),
         }
+    }
+
+    /// The pages in these slots, with the instances that sent them and are still there.
+    pub fn residents(&self, slots: Range<u32>) -> impl Iterator<Item = (InstanceId, PageRequest)> {
+        (slots.start..slots.end.min(self.capacity())).filter_map(|slot| {
+            let (resident, _) = self.arena.get(Slot(slot))?;
+            Some((self.instances.id(resident.owner)?, resident.page))
+        })
     }
 
     fn instance_statuses(&self) -> Vec<InstanceStatus> {

@@ -1,9 +1,14 @@
 use mlcache_level::{BYTES_PER_PAGE, Level};
-use mlcache_policy::{Arrival, PolicyName, ReadMode};
+use mlcache_policy::{Arrival, ClicOptions, PolicyName, ReadMode, Seat};
 use mlcache_protocol::*;
 use zerocopy::FromZeros;
 
 const ONE: InstanceId = InstanceId(1);
+
+fn level(pages: u64) -> Level {
+    let clic = ClicOptions::default();
+    Level::new(PolicyName::Mc2, clic, Seat::server, pages * BYTES_PER_PAGE).unwrap()
+}
 
 fn version(byte: u8) -> (PageRequest, Page) {
     let mut page = Page([byte; PAGE_BYTES]);
@@ -13,25 +18,25 @@ fn version(byte: u8) -> (PageRequest, Page) {
 
 #[test]
 fn versions_of_one_page_are_kept_apart_and_the_evicted_one_is_handed_down_intact() {
-    let mut level = Level::new(PolicyName::Mc2, 2 * BYTES_PER_PAGE).unwrap();
+    let mut level = level(2);
     let mut demoted = Vec::new();
     for (request, page) in [1, 2, 3].map(version) {
         let offer = Offer::new(request, Arrival::Demote, false);
         let down =
-            |from, name: &PageRequest, page: &Page| demoted.push((from, (*name, page.clone())));
-        assert!(level.store(ONE, &offer, &page, down));
+            |from, offer: &Offer, page: &Page| demoted.push((from, (offer.page, page.clone())));
+        assert!(level.store(ONE, &offer, &page, down).kept);
     }
     assert!(demoted == [(ONE, version(1))]);
     let found = [1, 2, 3].map(|byte| {
         let item = ReadItem::new(version(byte).0, ReadMode::Read, false);
-        level.read(ONE, &item).map(|page| page.0[100])
+        level.read(ONE, &item).page.map(|page| page.0[100])
     });
-    assert_eq!(found, [Err(Source::Miss), Ok(2), Ok(3)]);
+    assert_eq!(found, [None, Some(2), Some(3)]);
 }
 
 #[test]
 fn instances_are_limited_and_silent_ones_make_room() {
-    let mut level = Level::new(PolicyName::Mc2, BYTES_PER_PAGE).unwrap();
+    let mut level = level(1);
     let report = Report::default();
     for id in 0..MAX_INSTANCES as u64 {
         level.report(InstanceId(id), &report).unwrap();

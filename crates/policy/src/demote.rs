@@ -5,27 +5,33 @@
 //! sent here only to be discarded first. A READ-SAVE, which the paper lacks, counts as a READ
 //! followed at once by a DEMOTE.
 
-use crate::queues::Queues;
-use crate::residents::Residents;
-use crate::{
-    Arrival, ClientId, Evicted, Lookup, PartitionSummary, Placement, Policy, RangeId, ReadMode,
-    Request, Stored, Wants,
-};
+use crate::books::{Queues, Residents, summaries};
+use crate::{Arrival, Lookup, Policy, ReadMode, Request, Seat, Slot, Stored, Wants};
+
+/// Blocks that went up or were overwritten, so that no level below needs them.
+const SPENT: usize = 0;
+const KEPT: usize = 1;
 
 pub struct Demote {
-    residents: Residents,
+    pub(crate) residents: Residents,
     stack: Queues,
-    /// By slot: the block went up or was overwritten, so no level below needs it.
-    spent: Vec<bool>,
 }
 
 impl Demote {
-    pub fn new(capacity: u32) -> Self {
+    pub fn new(seat: Seat) -> Self {
         Self {
-            residents: Residents::new(capacity),
-            stack: Queues::new(1, capacity),
-            spent: vec![false; capacity as usize],
+            residents: Residents::new(seat),
+            stack: Queues::new(2, seat),
         }
+    }
+
+    /// A new block would displace nothing of value.
+    pub fn has_room(&self) -> bool {
+        self.residents.directory.unused() > 0 || self.stack.len(SPENT) > 0
+    }
+
+    pub fn least_recent(&self) -> Option<Slot> {
+        self.stack.coldest(KEPT)
     }
 }
 
@@ -35,65 +41,34 @@ impl Policy for Demote {
         let Some(slot) = self.residents.hit(request) else {
             return Lookup::Miss { wanted: keep };
         };
-        if keep {
-            self.stack.requeue(0, slot);
-        } else {
-            self.stack.make_coldest(slot);
-        }
-        self.spent[slot.index()] = !keep;
+        self.stack.requeue(if keep { KEPT } else { SPENT }, slot);
         Lookup::Hit(slot)
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        if arrival == Arrival::Fill(ReadMode::Read) {
+        if !matches!(arrival, Arrival::Demote | Arrival::Fill(ReadMode::ReadSave)) {
             return Stored::Refused;
         }
         if let Some(slot) = self.residents.directory.visit(request) {
-            self.stack.requeue(0, slot);
-            self.spent[slot.index()] = false;
+            self.stack.requeue(KEPT, slot);
             return Stored::Present;
         }
-        let blocks = &self.residents.directory;
-        let victim = match blocks.unused_slot() {
-            Some(_) => None,
-            None if blocks.len() == 0 => return Stored::Refused,
-            None => self.stack.pop(0),
+        let idle = self.residents.directory.unused_slot();
+        let idle = idle.or_else(|| self.stack.pop(SPENT));
+        let Some(slot) = idle.or_else(|| self.stack.pop(KEPT)) else {
+            return Stored::Refused;
         };
-        let unspent = victim.filter(|slot| !self.spent[slot.index()]);
-        let demote = unspent.map(|slot| Evicted {
-            block: blocks.block(slot),
-            client: blocks.owner(slot),
-            range: RangeId::UNHINTED,
-        });
-        let slot = self.residents.insert(request, victim);
-        self.stack.push(0, slot);
-        self.spent[slot.index()] = false;
-        Stored::Placed { slot, demote }
+        self.stack.push(KEPT, slot);
+        self.residents.place(request, slot, idle.is_none())
     }
 
     fn retire(&mut self, request: Request) {
         if let Some(slot) = self.residents.retired(request) {
-            self.stack.make_coldest(slot);
-            self.spent[slot.index()] = true;
+            self.stack.make_coldest(SPENT, slot);
         }
     }
 
-    fn placement(&self, client: ClientId) -> Placement {
-        let wants = Wants {
-            demotes: true,
-            reads: false,
-            scans: true,
-        };
-        self.residents.placement(client, wants)
-    }
-
-    fn partitions(&self) -> Vec<PartitionSummary> {
-        self.residents.partitions()
-    }
-
-    fn occupied(&self) -> u32 {
-        self.residents.directory.len()
-    }
+    summaries!(residents, Wants::EXCLUSIVE);
 
     fn validate(&self) -> Result<(), String> {
         self.residents.validate()?;

@@ -5,25 +5,33 @@
 
 #![forbid(unsafe_code)]
 
+mod books;
+mod clic;
+mod clock_pg;
 mod demote;
-mod directory;
 mod gain;
-mod ghosts;
+mod global_mq;
 mod hierarchy;
 mod hint;
 mod inclusive;
-mod list;
+mod karma;
+mod lru_sp;
 mod mc2;
 mod name;
+mod placement;
 mod policy;
-mod queues;
-mod residents;
+mod promote;
+mod request;
+mod seat;
+mod tq;
+mod ulc;
 
+pub use clic::ClicOptions;
 pub use gain::{Subrange, subranges};
-pub use hierarchy::Hierarchy;
+pub use hierarchy::{Demotions, Hierarchy, Plan};
 pub use hint::{Hint, Pattern, Skew, SkewError};
 pub use name::{PolicyName, UnknownPolicy};
-pub use policy::{
-    Arrival, BlockId, ClientId, Evicted, Lookup, PartitionSummary, Placement, Policy, RangeId,
-    RangePlacement, ReadMode, Replacement, Request, Slot, Stored, Wants,
-};
+pub use placement::{PartitionSummary, Placement, RangePlacement, Replacement, Wants};
+pub use policy::{Above, Departure, Evicted, Lookup, Policy, Stored, Tags};
+pub use request::{Arrival, BlockId, ClientId, RangeId, ReadMode, Request, Slot, Tag, WriteCause};
+pub use seat::Seat;

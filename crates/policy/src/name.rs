@@ -3,63 +3,127 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::Policy;
+use crate::clic::Clic;
+use crate::clock_pg::ClockPg;
 use crate::demote::Demote;
-use crate::inclusive::{Arc, Clock, Inclusive, Lru, Mq, S3Fifo, TwoQ};
+use crate::global_mq::GlobalMq;
+use crate::inclusive::{
+    Arc, Clock, DemoteAdapt, DemoteSlru, EXPONENTIAL, Inclusive, Lru, Mq, Replacer, S3Fifo, TwoQ,
+    UNIFORM, WTinyLfu,
+};
+use crate::karma::Karma;
+use crate::lru_sp::LruSp;
 use crate::mc2::Mc2;
+use crate::promote::Promote;
+use crate::tq::Tq;
+use crate::{ClicOptions, Policy, Seat, ulc};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PolicyName {
-    Mc2,
-    Lru,
-    Demote,
-    Clock,
-    TwoQ,
-    Mq,
-    Arc,
-    S3Fifo,
+macro_rules! names {
+    ($($policy:ident = $name:literal,)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum PolicyName {
+            $($policy,)+
+        }
+
+        impl PolicyName {
+            pub const ALL: [Self; [$($name),+].len()] = [$(Self::$policy),+];
+
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$policy => $name,)+
+                }
+            }
+        }
+    };
+}
+
+names! {
+    Mc2 = "mc2",
+    Karma = "karma",
+    Demote = "demote",
+    DemoteLru = "demote-lru",
+    DemoteSlru = "demote-slru",
+    DemoteAdaptUni = "demote-adapt-uni",
+    DemoteAdaptExp = "demote-adapt-exp",
+    GlobalMq = "global-mq",
+    Ulc = "ulc",
+    Promote = "promote",
+    Clic = "clic",
+    Tq = "tq",
+    LruSp = "lru-sp",
+    Lru = "lru",
+    Clock = "clock",
+    ClockPg = "clock-pg",
+    TwoQ = "2q",
+    Mq = "mq",
+    Arc = "arc",
+    S3Fifo = "s3-fifo",
+    WTinyLfu = "w-tinylfu",
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("the policies are {}", PolicyName::ALL.map(PolicyName::as_str).join(", "))]
+#[error("the policies are {}", PolicyName::list())]
 pub struct UnknownPolicy;
 
-impl PolicyName {
-    pub const ALL: [Self; 8] = [
-        Self::Mc2,
-        Self::Lru,
-        Self::Demote,
-        Self::Clock,
-        Self::TwoQ,
-        Self::Mq,
-        Self::Arc,
-        Self::S3Fifo,
-    ];
+fn inclusive<R: Replacer + 'static>(seat: Seat) -> Box<dyn Policy> {
+    Box::new(Inclusive::<R>::new(seat))
+}
 
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Mc2 => "mc2",
-            Self::Lru => "lru",
-            Self::Demote => "demote",
-            Self::Clock => "clock",
-            Self::TwoQ => "2q",
-            Self::Mq => "mq",
-            Self::Arc => "arc",
-            Self::S3Fifo => "s3-fifo",
+impl PolicyName {
+    pub fn list() -> String {
+        Self::ALL.map(Self::as_str).join(", ")
+    }
+
+    /// An empty level.
+    pub fn build(self, seat: Seat, clic: ClicOptions) -> Box<dyn Policy> {
+        match self.at(seat) {
+            Self::Mc2 => Box::new(Mc2::new(seat)),
+            Self::Karma => Box::new(Karma::new(seat)),
+            Self::Demote => Box::new(Demote::new(seat)),
+            Self::DemoteLru => inclusive::<Lru<true>>(seat),
+            Self::DemoteSlru => inclusive::<DemoteSlru>(seat),
+            Self::DemoteAdaptUni => inclusive::<DemoteAdapt<UNIFORM>>(seat),
+            Self::DemoteAdaptExp => inclusive::<DemoteAdapt<EXPONENTIAL>>(seat),
+            Self::GlobalMq => Box::new(GlobalMq::new(seat)),
+            Self::Ulc if self.directs(seat) => Box::new(ulc::Client::new(seat)),
+            Self::Ulc => Box::new(ulc::Server::new(seat)),
+            Self::Promote => Box::new(Promote::new(seat)),
+            Self::Clic => Box::new(Clic::new(seat, clic)),
+            Self::Tq => Box::new(Tq::new(seat)),
+            Self::LruSp => Box::new(LruSp::new(seat)),
+            Self::Lru => inclusive::<Lru<false>>(seat),
+            Self::Clock => inclusive::<Clock>(seat),
+            Self::ClockPg => Box::new(ClockPg::new(seat)),
+            Self::TwoQ => inclusive::<TwoQ>(seat),
+            Self::Mq => inclusive::<Mq>(seat),
+            Self::Arc => inclusive::<Arc>(seat),
+            Self::S3Fifo => inclusive::<S3Fifo>(seat),
+            Self::WTinyLfu => inclusive::<WTinyLfu>(seat),
         }
     }
 
-    /// An empty level of `capacity` blocks.
-    pub fn build(self, capacity: u32) -> Box<dyn Policy> {
+    /// Whether a level may ever keep a demoted block. None is sent to one that does not.
+    pub fn takes_demotions(self) -> bool {
+        use PolicyName::*;
+        matches!(self, Mc2 | Karma | GlobalMq | Ulc)
+            || matches!(
+                self,
+                Demote | DemoteLru | DemoteSlru | DemoteAdaptUni | DemoteAdaptExp
+            )
+    }
+
+    /// Whether the level decides for those below it, so that their own wants do not count.
+    pub fn directs(self, seat: Seat) -> bool {
+        self == Self::Ulc && !seat.follows && (seat.level == 1 || !seat.is_last)
+    }
+
+    /// A policy that its paper puts at one level has LRU at the others.
+    fn at(self, seat: Seat) -> Self {
+        use PolicyName::*;
         match self {
-            Self::Mc2 => Box::new(Mc2::new(capacity)),
-            Self::Lru => Box::new(Inclusive::<Lru>::new(capacity)),
-            Self::Demote => Box::new(Demote::new(capacity)),
-            Self::Clock => Box::new(Inclusive::<Clock>::new(capacity)),
-            Self::TwoQ => Box::new(Inclusive::<TwoQ>::new(capacity)),
-            Self::Mq => Box::new(Inclusive::<Mq>::new(capacity)),
-            Self::Arc => Box::new(Inclusive::<Arc>::new(capacity)),
-            Self::S3Fifo => Box::new(Inclusive::<S3Fifo>::new(capacity)),
+            DemoteSlru | DemoteAdaptUni | DemoteAdaptExp | Clic | Tq if seat.is_client() => Lru,
+            LruSp if seat.follows => Lru,
+            policy => policy,
         }
     }
 }

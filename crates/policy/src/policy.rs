@@ -2,58 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Hint;
-
-/// One version of one block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct BlockId(pub u64);
-
-/// A client of the level. Ids are small and dense: policies index by them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ClientId(pub u32);
-
-/// A set of blocks with one pattern, size and frequency. Clients that name the same range share it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct RangeId(pub u64);
-
-impl RangeId {
-    /// Stands for all the ranges that a client gave no hint for.
-    pub const UNHINTED: Self = Self(u64::MAX);
-}
-
-/// A buffer of the level, from 0 up to its capacity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Slot(pub u32);
-
-impl ClientId {
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-impl Slot {
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request {
-    pub block: BlockId,
-    pub client: ClientId,
-    pub range: RangeId,
-    /// The request is part of a scan, whatever the range's hint says. A database reads one table
-    /// both ways at once, and a hint has only one pattern.
-    pub scan: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReadMode {
-    /// READ: a level above keeps the block, and will demote it.
-    Read,
-    /// READ-SAVE: no level above keeps the block.
-    ReadSave,
-}
+use crate::{
+    Arrival, BlockId, ClientId, Hint, PartitionSummary, Placement, ReadMode, Request, Slot, Tag,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lookup {
@@ -62,15 +13,22 @@ pub enum Lookup {
     Miss {
         wanted: bool,
     },
+    /// A miss that is wanted for a moment only, and will not be demoted.
+    Transient,
 }
 
-/// Why a block is offered to a level.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Arrival {
-    /// DEMOTE: the level above evicted it.
-    Demote,
-    /// A read of this mode fetched it from further down.
-    Fill(ReadMode),
+impl Lookup {
+    pub fn is_wanted(self) -> bool {
+        matches!(self, Self::Miss { wanted: true } | Self::Transient)
+    }
+
+    /// How to ask the next level, after a read of this `mode` has missed.
+    pub fn mode_below(self, mode: ReadMode) -> ReadMode {
+        match self {
+            Self::Miss { wanted: true } => ReadMode::Read,
+            _ => mode,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,95 +36,57 @@ pub enum Stored {
     Refused,
     /// The level has the block already.
     Present,
-    /// The block now owns `slot`. `demote` is the slot's last block, if it should go a level down.
+    /// The block now owns `slot`. `demote` is the slot's last block, if a level below that takes
+    /// demotions should get it.
     Placed {
         slot: Slot,
         demote: Option<Evicted>,
     },
 }
 
+/// The request that demotes an evicted block.
+pub type Evicted = Request;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tags {
+    /// For the request, if it goes on to the next level.
+    pub down: Tag,
+    /// For a read's answer, which carries the greatest of its levels' tags.
+    pub up: Tag,
+}
+
+/// A level has evicted a block that a level above had put there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Evicted {
+pub struct Departure {
     pub block: BlockId,
-    pub client: ClientId,
-    pub range: RangeId,
+    /// The level's number.
+    pub from: u8,
+    /// The block went to the next level.
+    pub demoted: bool,
 }
 
-/// Which of a range's blocks are worth sending to a level. Advice only: it may still refuse them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Wants {
-    pub demotes: bool,
-    /// Blocks that a READ had to fetch from further down.
-    pub reads: bool,
-    /// Blocks that a scan's READ-SAVE had to fetch from further down.
-    pub scans: bool,
-}
-
-impl Wants {
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            demotes: self.demotes || other.demotes,
-            reads: self.reads || other.reads,
-            scans: self.scans || other.scans,
-        }
-    }
-}
-
-/// What one client has in a level.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Placement {
-    /// Blocks that the client is entitled to.
-    pub share: u32,
-    /// Blocks that are charged to it now.
-    pub held: u32,
-    /// The hinted ranges. Empty under a policy that takes no hints.
-    pub ranges: Vec<RangePlacement>,
-    /// For every range that is not listed.
-    pub others: Wants,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RangePlacement {
-    pub range: RangeId,
-    /// Blocks of the client's share that are meant for this range.
-    pub allocated: u32,
-    /// Blocks in the range's partition now.
-    pub cached: u32,
-    pub shared: bool,
-    pub wants: Wants,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Replacement {
-    Lru,
-    Mru,
-}
-
-impl Replacement {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Lru => "lru",
-            Self::Mru => "mru",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PartitionSummary {
-    pub range: RangeId,
+/// The caches between a client and a level.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Above {
+    /// In all of them.
     pub blocks: u32,
-    pub replacement: Replacement,
-    pub shared: bool,
-    pub clients: u32,
-    pub hits: u64,
+    /// How long an unused block stays in the nearest, in reads of the client that it passes down.
+    pub life: Option<f64>,
+}
+
+impl Above {
+    /// Each read that leaves PostgreSQL takes a buffer, so an unused one lasts about one round.
+    pub fn shared_buffers(blocks: u32) -> Self {
+        let life = (blocks > 0).then_some(blocks.into());
+        Self { blocks, life }
+    }
 }
 
 /// The management of one cache level.
 ///
 /// The policy promises that a block keeps its slot until [`Stored::Placed`] gives that slot to
-/// another block, and that `read`, `store` and `retire` take amortised constant time. The caller
-/// promises to put the block's bytes in the slot before its next call.
+/// another block, and that `read`, `store` and `retire` take amortised logarithmic time at most.
+/// The caller promises to put the block's bytes in the slot before its next call.
 pub trait Policy: Send {
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup;
 
@@ -175,8 +95,31 @@ pub trait Policy: Send {
     /// The client has overwritten this version of the block and will not ask for it again.
     fn retire(&mut self, request: Request);
 
+    /// The tags for the request that was just read or stored.
+    fn tags(&self, request: Request) -> Tags {
+        Tags {
+            down: request.tag,
+            up: Tag::NONE,
+        }
+    }
+
+    /// Takes the next notice that should ride on an answer to the client.
+    fn next_departure(&mut self, _client: ClientId) -> Option<Departure> {
+        None
+    }
+
+    /// A notice from a level below.
+    fn departed(&mut self, _departure: Departure) {}
+
     /// Replaces the client's hints. No block moves or leaves until space is needed.
     fn set_hints(&mut self, _client: ClientId, _hints: &[Hint]) {}
+
+    fn set_above(&mut self, _client: ClientId, _above: Above) {}
+
+    /// This level's [`Above::life`], if it keeps track.
+    fn life(&self, _client: ClientId) -> Option<f64> {
+        None
+    }
 
     /// The client is gone. Its blocks stay until space is needed, and its id may be used again.
     fn leave(&mut self, _client: ClientId) {}
@@ -190,13 +133,4 @@ pub trait Policy: Send {
 
     /// Recounts all the bookkeeping, and names the first thing that is wrong with it.
     fn validate(&self) -> Result<(), String>;
-}
-
-/// One check of a `validate`.
-pub(crate) fn check(holds: bool, claim: &str) -> Result<(), String> {
-    if holds {
-        Ok(())
-    } else {
-        Err(format!("not true: {claim}"))
-    }
 }

@@ -14,6 +14,7 @@ fn request(random: &mut StdRng, clients: u32) -> Request {
         client: ClientId(random.random_range(0..clients)),
         range: RangeId(range),
         scan: false,
+        tag: Tag::NONE,
     }
 }
 
@@ -36,6 +37,14 @@ fn wild_hints(random: &mut StdRng) -> Vec<Hint> {
     (0..hints).map(|_| hint(random)).collect()
 }
 
+fn wild_above(random: &mut StdRng) -> Above {
+    let lives = [0.0, 5.0, 900.0, -3.0, f64::NAN, f64::INFINITY];
+    Above {
+        blocks: [0, 10, u32::MAX][random.random_range(0..3)],
+        life: lives.get(random.random_range(0..7)).copied(),
+    }
+}
+
 /// The model is the caller's view: an array of slots that only `Placed` changes.
 #[test]
 fn every_policy_keeps_its_promises_and_its_books() {
@@ -45,33 +54,52 @@ fn every_policy_keeps_its_promises_and_its_books() {
     {
         let random = &mut StdRng::seed_from_u64(seed);
         let capacity = seed as u32 % 30;
-        let mut policy = name.build(capacity);
+        let seat = Seat {
+            capacity,
+            level: random.random_range(1..4),
+            is_last: random.random(),
+            follows: random.random_ratio(1, 4),
+            is_live: random.random(),
+        };
+        let clic = ClicOptions {
+            window: Some(50),
+            decay: 0.5,
+            top_k: 4,
+        };
+        let mut policy = name.build(seat, clic);
         let mut slots = vec![None; capacity as usize];
         for step in 0..STEPS {
             let at = format!("{name}, seed {seed}, step {step}");
             let mut request = request(random, 3);
             request.scan = random.random_ratio(1, 8);
+            request.tag = Tag([0, 0, 0, 1, 2, 3, 4, 254, 255][random.random_range(0..9)]);
             let mode = either(random, ReadMode::Read, ReadMode::ReadSave);
+            let write = either(random, WriteCause::Eviction, WriteCause::Checkpoint);
+            let arrivals = [Arrival::Demote, Arrival::Fill(mode), Arrival::Write(write)];
             let expected = slots.iter().position(|&b| b == Some(request.block));
-            match random.random_range(0..40) {
+            match random.random_range(0..44) {
+                40..42 => policy.departed(Departure {
+                    block: request.block,
+                    from: request.tag.0,
+                    demoted: random.random(),
+                }),
+                42..44 => policy.set_above(request.client, wild_above(random)),
                 0 => policy.leave(request.client),
                 1..3 => policy.set_hints(request.client, &wild_hints(random)),
                 3..6 => policy.retire(request),
                 6..20 => match policy.read(request, mode) {
                     Lookup::Hit(slot) => assert_eq!(Some(slot.index()), expected, "{at}"),
-                    Lookup::Miss { .. } => assert_eq!(None, expected, "{at}"),
+                    _ => assert_eq!(None, expected, "{at}"),
                 },
-                _ => match policy.store(
-                    request,
-                    either(random, Arrival::Demote, Arrival::Fill(mode)),
-                ) {
+                _ => match policy.store(request, arrivals[random.random_range(0..3)]) {
                     Stored::Refused => {}
                     Stored::Present => assert!(expected.is_some(), "{at}"),
                     Stored::Placed { slot, demote } => {
                         assert_eq!(None, expected, "{at}");
                         let full = !slots.contains(&None);
                         let old = slots[slot.index()].replace(request.block);
-                        assert!(old.is_none() || full, "evicted with room: {at}");
+                        let has_ring = *name == PolicyName::ClockPg;
+                        assert!(old.is_none() || full || has_ring, "evicted with room: {at}");
                         assert!(demote.is_none_or(|down| Some(down.block) == old), "{at}");
                     }
                 },
@@ -80,7 +108,12 @@ fn every_policy_keeps_its_promises_and_its_books() {
             assert_eq!(policy.occupied() as usize, slots.iter().flatten().count());
             let partitioned: u32 = policy.partitions().iter().map(|p| p.blocks).sum();
             let charged: u32 = (0..3).map(|c| policy.placement(ClientId(c)).held).sum();
-            assert_eq!(partitioned, charged, "{at}");
+            // Karma charges each block to the client that stored it, even once it is spent.
+            let expected = match name {
+                PolicyName::Karma => policy.occupied(),
+                _ => partitioned,
+            };
+            assert_eq!(charged, expected, "{at}");
         }
     }
 }
@@ -98,7 +131,7 @@ fn promote(stack: &mut Vec<BlockId>, block: BlockId, capacity: usize) -> Option<
 fn lru_levels_each_see_the_misses_of_the_one_above() {
     for seed in 0..SEEDS {
         let random = &mut StdRng::seed_from_u64(seed);
-        let mut levels = Hierarchy::new(PolicyName::Lru, 2, 7, &[20]);
+        let mut levels = Hierarchy::new(Plan::new(PolicyName::Lru, &[7, 20]));
         let (mut own, mut shared) = ([vec![], vec![]], vec![]);
         for _ in 0..STEPS {
             let request = request(random, 2);
@@ -106,7 +139,7 @@ fn lru_levels_each_see_the_misses_of_the_one_above() {
             let expected = expected.or_else(|| promote(&mut shared, request.block, 20).map(|_| 1));
             assert_eq!(levels.access(request), expected, "seed {seed}");
         }
-        assert_eq!(levels.demotes(), [0, 0]);
+        assert!(levels.take_demotions().eq([Demotions::default(); 2]));
     }
 }
 
@@ -114,7 +147,7 @@ fn lru_levels_each_see_the_misses_of_the_one_above() {
 fn demote_levels_are_one_lru_stack() {
     for seed in 0..SEEDS {
         let random = &mut StdRng::seed_from_u64(seed);
-        let mut levels = Hierarchy::new(PolicyName::Demote, 1, 9, &[9, 9]);
+        let mut levels = Hierarchy::new(Plan::new(PolicyName::Demote, &[9, 9, 9]));
         let mut stack = vec![];
         for _ in 0..STEPS {
             let request = request(random, 1);
@@ -130,7 +163,7 @@ fn mc2_settles_on_the_allocation_with_the_highest_total_gain() {
     for seed in 0..SEEDS {
         let random = &mut StdRng::seed_from_u64(seed);
         let capacity = random.random_range(1..60);
-        let mut policy = PolicyName::Mc2.build(capacity);
+        let mut policy = PolicyName::Mc2.build(Seat::server(capacity), ClicOptions::default());
         for _ in 0..3 {
             let (mut hints, mut gains) = (vec![], vec![]);
             for range in (0..5).map(RangeId) {
@@ -170,7 +203,7 @@ fn mc2_settles_on_the_allocation_with_the_highest_total_gain() {
 fn mc2_takes_blocks_from_the_least_recently_active_client() {
     for seed in 0..SEEDS {
         let random = &mut StdRng::seed_from_u64(seed);
-        let mut policy = PolicyName::Mc2.build(12);
+        let mut policy = PolicyName::Mc2.build(Seat::server(12), ClicOptions::default());
         let (mut stacks, mut activity) = ([vec![], vec![], vec![]], vec![]);
         for client in 0..3 {
             let hint = Hint::new(RangeId(client.into()), Pattern::Random, 99, 1.0);
@@ -187,6 +220,7 @@ fn mc2_takes_blocks_from_the_least_recently_active_client() {
                 client: ClientId(client),
                 range: RangeId(client.into()),
                 scan: false,
+                tag: Tag::NONE,
             };
             activity.retain(|&other| other != client as usize);
             activity.push(client as usize);

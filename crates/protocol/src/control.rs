@@ -18,6 +18,24 @@ pub struct Report {
     pub name: String,
     pub counters: Counters,
     pub hints: Vec<Hint<RangeName>>,
+    /// The size of `shared_buffers`, in blocks.
+    #[serde(default)]
+    pub buffers: u32,
+    /// Events of any trace that the instance has had to drop since it started.
+    #[serde(default)]
+    pub lost_events: u64,
+    /// Added by a proxy that has a level.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<ProxyLevel>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ProxyLevel {
+    pub blocks: u32,
+    /// As [`mlcache_policy::Above::life`].
+    pub life: Option<f64>,
+    /// For each hint, the blocks that the level means to keep.
+    pub allocated: Vec<u32>,
 }
 
 impl Report {
@@ -45,6 +63,12 @@ pub struct Placement {
     pub ranges: Vec<RangePlacement>,
     /// For the ranges that have no hint.
     pub others: Wants,
+    /// The server's policy takes none, so a proxy need not pass its own evictions on.
+    #[serde(default)]
+    pub refuses_demotions: bool,
+    /// A trace is being recorded, and the instance should send its events.
+    #[serde(default)]
+    pub tracing: bool,
 }
 
 /// In blocks: what a level means to keep of a range for this instance, and what it has.

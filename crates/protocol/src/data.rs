@@ -1,9 +1,9 @@
 //! The bodies that name and carry pages. Their layouts are fixed, and they are read in place.
 
-use mlcache_policy::{Arrival, ReadMode};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, TryFromBytes, Unaligned};
+use mlcache_policy::{Arrival, ReadMode, Tag, WriteCause};
+use zerocopy::{FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::{Digest, Frame, Kind, Page, PageName, ProtocolError};
+use crate::{Digest, Page, PageName};
 
 /// The most pages that one frame asks for or carries.
 pub const MAX_PAGES: usize = 64;
@@ -28,12 +28,18 @@ pub struct ReadItem {
     pub page: PageRequest,
     save: bool,
     pub scan: bool,
+    pub tag: Tag,
 }
 
 impl ReadItem {
     pub fn new(page: PageRequest, mode: ReadMode, scan: bool) -> Self {
         let save = mode == ReadMode::ReadSave;
-        Self { page, save, scan }
+        Self {
+            page,
+            save,
+            scan,
+            tag: Tag::NONE,
+        }
     }
 
     pub fn mode(&self) -> ReadMode {
@@ -53,6 +59,10 @@ enum RawArrival {
     Demote = 0,
     AfterRead = 1,
     AfterReadSave = 2,
+    WrittenForEviction = 8,
+    WrittenByBackgroundWriter = 9,
+    WrittenByCheckpoint = 10,
+    WrittenInBulk = 11,
 }
 
 /// Says which page follows, and why it is offered.
@@ -64,6 +74,7 @@ pub struct Offer {
     pub page: PageRequest,
     arrival: RawArrival,
     pub scan: bool,
+    pub tag: Tag,
 }
 
 impl Offer {
@@ -72,12 +83,25 @@ impl Offer {
             Arrival::Demote => RawArrival::Demote,
             Arrival::Fill(ReadMode::Read) => RawArrival::AfterRead,
             Arrival::Fill(ReadMode::ReadSave) => RawArrival::AfterReadSave,
+            Arrival::Write(WriteCause::Eviction) => RawArrival::WrittenForEviction,
+            Arrival::Write(WriteCause::BackgroundWriter) => RawArrival::WrittenByBackgroundWriter,
+            Arrival::Write(WriteCause::Checkpoint) => RawArrival::WrittenByCheckpoint,
+            Arrival::Write(WriteCause::Bulk) => RawArrival::WrittenInBulk,
         };
         Self {
             page,
             arrival,
             scan,
+            tag: Tag::NONE,
         }
+    }
+
+    pub fn demotion(page: PageRequest) -> Self {
+        Self::new(page, Arrival::Demote, false)
+    }
+
+    pub fn tagged(self, tag: Tag) -> Self {
+        Self { tag, ..self }
     }
 
     pub fn arrival(&self) -> Arrival {
@@ -85,6 +109,10 @@ impl Offer {
             RawArrival::Demote => Arrival::Demote,
             RawArrival::AfterRead => Arrival::Fill(ReadMode::Read),
             RawArrival::AfterReadSave => Arrival::Fill(ReadMode::ReadSave),
+            RawArrival::WrittenForEviction => Arrival::Write(WriteCause::Eviction),
+            RawArrival::WrittenByBackgroundWriter => Arrival::Write(WriteCause::BackgroundWriter),
+            RawArrival::WrittenByCheckpoint => Arrival::Write(WriteCause::Checkpoint),
+            RawArrival::WrittenInBulk => Arrival::Write(WriteCause::Bulk),
         }
     }
 
@@ -102,19 +130,6 @@ pub struct StoreItem {
     pub bytes: Page,
 }
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, FromZeros, IntoBytes, KnownLayout, Immutable, Unaligned,
-)]
-#[repr(u8)]
-pub enum WriteCause {
-    /// A backend needed the buffer.
-    Eviction = 0,
-    BackgroundWriter = 1,
-    Checkpoint = 2,
-    /// It went around `shared_buffers`.
-    Bulk = 3,
-}
-
 /// The instance has overwritten `old`, and will not ask for that version again.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, FromZeros, IntoBytes, KnownLayout, Immutable, Unaligned,
@@ -123,87 +138,4 @@ pub enum WriteCause {
 pub struct WriteItem {
     pub old: PageRequest,
     pub cause: WriteCause,
-}
-
-/// What became of one [`ReadItem`]. A hit's byte is followed by the page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes)]
-#[repr(u8)]
-pub enum Source {
-    Miss = 0,
-    /// A miss, and some level would like the page as a fill.
-    Wanted = 1,
-    /// A miss, because the server could not be asked.
-    Unavailable = 2,
-    Proxy = 3,
-    Server = 4,
-}
-
-impl Source {
-    pub fn from_byte(byte: u8) -> Option<Self> {
-        Self::try_read_from_bytes(&[byte]).ok()
-    }
-
-    pub fn is_hit(self) -> bool {
-        matches!(self, Self::Proxy | Self::Server)
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct Answer<'a> {
-    pub source: Source,
-    /// There exactly if the source is a hit.
-    pub page: Option<&'a Page>,
-}
-
-impl<'a> Answer<'a> {
-    pub fn hit(source: Source, page: &'a Page) -> Self {
-        let page = Some(page);
-        Self { source, page }
-    }
-
-    pub fn miss(source: Source) -> Self {
-        Self { source, page: None }
-    }
-
-    pub fn write(&self, out: &mut Vec<u8>) {
-        out.push(self.source as u8);
-        if let Some(page) = self.page {
-            out.extend_from_slice(&page.0);
-        }
-    }
-}
-
-/// The answers in a body, in the order of the request's items.
-#[derive(Clone, Default)]
-pub struct Answers<'a>(&'a [u8]);
-
-impl<'a> Answers<'a> {
-    /// Checks that the frame is exactly `count` answers.
-    pub fn new(frame: Frame<'a>, count: usize) -> Result<Self, ProtocolError> {
-        if frame.header.kind != Kind::Answers {
-            return Err(ProtocolError::Unexpected(frame.header.kind));
-        }
-        let mut rest = Self(frame.body);
-        if rest.by_ref().count() != count || !rest.0.is_empty() {
-            return Err(frame.malformed(format!("its body is not {count} answers")));
-        }
-        Ok(Self(frame.body))
-    }
-}
-
-impl<'a> Iterator for Answers<'a> {
-    type Item = Answer<'a>;
-
-    fn next(&mut self) -> Option<Answer<'a>> {
-        let (&byte, rest) = self.0.split_first()?;
-        let source = Source::from_byte(byte)?;
-        let (page, rest) = match source.is_hit() {
-            true => Page::ref_from_prefix(rest)
-                .map(|(page, rest)| (Some(page), rest))
-                .ok()?,
-            false => (None, rest),
-        };
-        self.0 = rest;
-        Some(Answer { source, page })
-    }
 }

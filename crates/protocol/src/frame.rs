@@ -5,7 +5,10 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
-use crate::{MAX_PAGES, MAX_WRITES, PAGE_BYTES, ReadItem, StoreItem, WriteItem};
+use crate::{
+    ANSWER_HEAD_BYTES, MAX_DEPARTURES, MAX_EVENTS, MAX_PAGES, MAX_WRITES, PAGE_BYTES, ReadItem,
+    StoreItem, TraceItem, WriteItem,
+};
 
 pub const VERSION: u8 = 1;
 pub const HEADER_BYTES: usize = size_of::<RawHeader>();
@@ -46,10 +49,13 @@ pub enum Kind {
     Written = 0x04,
     Report = 0x05,
     GetStatus = 0x06,
+    Traced = 0x07,
+    GetTrace = 0x08,
     Pong = 0x81,
     Answers = 0x82,
     Placement = 0x85,
     Status = 0x86,
+    Trace = 0x88,
     /// The request could not be served; the connection stays open.
     Refused = 0xfe,
     /// The sender closes the connection after this frame.
@@ -63,9 +69,14 @@ impl Kind {
             Self::Read => MAX_PAGES * size_of::<ReadItem>(),
             Self::Store => MAX_PAGES * size_of::<StoreItem>(),
             Self::Written => MAX_WRITES * size_of::<WriteItem>(),
-            Self::Answers => MAX_PAGES * (1 + PAGE_BYTES),
+            Self::Answers => {
+                MAX_PAGES * (ANSWER_HEAD_BYTES + PAGE_BYTES) + MAX_DEPARTURES * size_of::<u64>()
+            }
+            Self::Traced => MAX_EVENTS * size_of::<TraceItem>(),
+            // A count, and then frames of which the largest is a Report.
+            Self::Trace => size_of::<u64>() + HEADER_BYTES + MAX_BODY_BYTES,
             Self::Report | Self::Placement | Self::Status => MAX_BODY_BYTES,
-            Self::Refused | Self::Fatal => MAX_NOTICE_BYTES,
+            Self::GetTrace | Self::Refused | Self::Fatal => MAX_NOTICE_BYTES,
         }
     }
 }
@@ -160,7 +171,7 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
-    /// The body as one or more [`ReadItem`]s, [`StoreItem`]s or [`WriteItem`]s.
+    /// The body as one or more [`ReadItem`]s, [`StoreItem`]s, [`WriteItem`]s or [`TraceItem`]s.
     pub fn items<T: TryFromBytes + Immutable>(&self) -> Result<&'a [T], ProtocolError> {
         let items = <[T]>::try_ref_from_bytes(self.body).ok();
         items.filter(|items| !items.is_empty()).ok_or_else(|| {

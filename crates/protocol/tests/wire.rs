@@ -1,4 +1,4 @@
-use mlcache_policy::{Arrival, Hint, Pattern, ReadMode, Replacement, Skew};
+use mlcache_policy::{Arrival, BlockId, Hint, Pattern, ReadMode, Replacement, Skew, Tag};
 use mlcache_protocol::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -40,14 +40,14 @@ fn a_read_has_the_documented_bytes() {
     header(Kind::Read).write(&mut frame, item.as_bytes());
     let expected: &[&[u8]] = &[
         b"ML\x01\x02",
-        &[40, 0, 0, 0],
+        &[41, 0, 0, 0],
         &[7, 0, 0, 0, 0, 0, 0, 0],
         &[9, 0, 0, 0, 0, 0, 0, 0],
         &[0xff; 8],
         &[0xa1, 0xa2, 0xa3, 0xa4, 0xb1, 0xb2, 0xb3, 0xb4],
         &[5, 0, 0, 0, 2, 1],
         &[0xdd; 16],
-        &[1, 0],
+        &[1, 0, 0],
     ];
     assert_eq!(frame, expected.concat());
     assert_eq!(decode(&frame).unwrap().items(), Ok(&[item][..]));
@@ -72,17 +72,20 @@ fn a_bad_header_is_refused_with_its_cause() {
     assert_eq!(with(0, b'G'), "this is not the mlcache protocol");
     assert!(with(2, 9).contains("version 9 is not supported"));
     assert_eq!(with(3, 77), "unknown frame kind 77");
-    assert!(with(5, 11).contains("2816 bytes is over its limit of 2560"));
+    assert!(with(5, 11).contains("2816 bytes is over its limit of 2624"));
 }
 
 #[test]
 fn answers_must_be_as_many_as_asked_and_whole() {
     let mut frame = Vec::new();
     header(Kind::Answers).write_with(&mut frame, |out| {
-        Answer::miss(Source::Wanted).write(out);
-        Answer::hit(Source::Server, &Page([3; PAGE_BYTES])).write(out);
+        Answer::miss(Source::Wanted, Tag(3)).write(out);
+        Answer::hit(Source::Server, Tag::NONE, &Page([3; PAGE_BYTES])).write(out);
+        Answers::write_departure(out, BlockId(4));
     });
     let answers = Answers::new(decode(&frame).unwrap(), 2).unwrap();
+    assert!(answers.departures().eq([BlockId(4)]));
+    assert!(answers.clone().map(|a| a.tag).eq([Tag(3), Tag::NONE]));
     let seen = Vec::from_iter(answers.map(|a| (a.source, a.page.map(|page| page.0[8191]))));
     assert_eq!(seen, [(Source::Wanted, None), (Source::Server, Some(3))]);
     assert!(Answers::new(decode(&frame).unwrap(), 1).is_err());
@@ -104,6 +107,13 @@ fn the_largest_control_messages_fit_in_a_frame_and_larger_ones_are_refused() {
         name: name.clone(),
         counters,
         hints: vec![hint.clone(); MAX_HINTS],
+        buffers: u32::MAX,
+        lost_events: u64::MAX,
+        proxy: Some(ProxyLevel {
+            blocks: u32::MAX,
+            life: Some(0.1),
+            allocated: vec![u32::MAX; MAX_HINTS],
+        }),
     };
     let resend = |report: &Report| {
         let mut frame = Vec::new();

@@ -26,6 +26,7 @@ mod descriptors;
 mod files;
 mod hooks;
 mod imports;
+mod offers;
 mod os_cache;
 mod read;
 mod survey;

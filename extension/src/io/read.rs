@@ -8,12 +8,15 @@ use std::time::Instant;
 
 use libc::off_t;
 use mlcache_page_map::Entry;
-use mlcache_policy::{Arrival, ReadMode};
-use mlcache_protocol::{Counters, Fork, Offer, PAGE_BYTES, Page, Part, ReadItem, Source};
+use mlcache_policy::{Arrival, ReadMode, Tag};
+use mlcache_protocol::{
+    Counters, Fork, Happening, Offer, PAGE_BYTES, Page, Part, ReadItem, Source,
+};
 
 use super::buffers::Buffer;
+use super::offers::{demote, queue, sending};
 use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, outcome_of, tier};
-use crate::shared::{Epoch, RelationState, Resident, Sending, Shared};
+use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
 use crate::{plans, settings};
 
 /// After this many ascending reads, a reader that no plan describes counts as a scan: VACUUM,
@@ -55,7 +58,7 @@ pub unsafe fn read(
     if let Some(victim) = buffer.replace(None).filter(|_| read.epoch.is_some()) {
         demote(shared, &victim, page);
     }
-    let (outcome, saved_below) = read.fetch(page);
+    let (outcome, elsewhere) = read.fetch(page);
     if outcome == WHOLE_PAGE {
         let part = Entry::part_of(page, name.fork);
         if let Some(relation) = read.relation {
@@ -65,7 +68,7 @@ pub unsafe fn read(
             file: location.file,
             block: location.block,
             part,
-            demote: !saved_below,
+            elsewhere,
         }));
     }
     Some(outcome)
@@ -91,25 +94,32 @@ struct Read<'a> {
     location: Location,
 }
 
+/// What the tier said about the version that the map describes.
+#[derive(Clone, Copy)]
+struct Asked {
+    entry: Entry,
+    source: Source,
+    tag: Tag,
+}
+
 impl Read<'_> {
-    /// Also returns whether there is no point in demoting the page later.
-    fn fetch(&self, page: &mut Page) -> (Outcome, bool) {
+    fn fetch(&self, page: &mut Page) -> (Outcome, Elsewhere) {
         let bypass = os_cache::is_bypassed();
         if !bypass && os_cache::holds(self.fd, &self.location) {
             self.count(|counters| &counters.os_cache_hits, 1);
-            return (self.pread(page), true);
+            return (self.pread(page), Elsewhere::NeverDemoted);
         }
         let Location { file, block } = &self.location;
         let asked = self.epoch.and_then(|epoch| {
             let entry = self.shared.map.lookup(file, *block)?;
-            Some((entry, self.ask(epoch, &entry, page)))
+            Some(self.ask(epoch, entry, page))
         });
         let (outcome, is_below) = match asked {
-            Some((entry, source)) if source.is_hit() => self.accept(source, &entry, page),
+            Some(asked) if asked.source.is_hit() => self.accept(asked.source, &asked.entry, page),
             _ => self.read_file(asked, page),
         };
         if bypass {
-            let hit = asked.is_some_and(|(_, source)| source.is_hit());
+            let hit = asked.is_some_and(|asked| asked.source.is_hit());
             os_cache::drop_behind(
                 self.fd,
                 &self.location,
@@ -117,8 +127,14 @@ impl Read<'_> {
             );
         }
         let part = Entry::part_of(page, file.name.fork);
-        let stays_below = is_below && sending(self.shared, self.relation, part).inclusive;
-        (outcome, self.scan || stays_below)
+        let elsewhere = if self.scan {
+            Elsewhere::NeverDemoted
+        } else if is_below && sending(self.shared, self.relation, part).inclusive {
+            Elsewhere::InTier
+        } else {
+            Elsewhere::Nowhere
+        };
+        (outcome, elsewhere)
     }
 
     fn mode(&self) -> ReadMode {
@@ -129,11 +145,11 @@ impl Read<'_> {
     }
 
     /// After a hit, `page` has the bytes that the map describes.
-    fn ask(&self, epoch: Epoch, entry: &Entry, page: &mut Page) -> Source {
+    fn ask(&self, epoch: Epoch, entry: Entry, page: &mut Page) -> Asked {
         let started = Instant::now();
-        let request = self.location.request(self.shared, entry);
+        let request = self.location.request(self.shared, &entry);
         let item = ReadItem::new(request, self.mode(), self.scan);
-        let mut source = tier::read(self.shared, epoch, &item, page);
+        let (mut source, tag) = tier::read(self.shared, epoch, &item, page);
         if source.is_hit() && page.digest() != entry.digest {
             source = Source::Unavailable;
         }
@@ -142,7 +158,13 @@ impl Read<'_> {
             self.count(|counters| &counters.errors, 1);
         }
         self.count(|counters| &counters.tier_nanos, nanos_since(started));
-        source
+        let happening = match source {
+            Source::Proxy => Happening::ReadFromProxy,
+            Source::Server => Happening::ReadFromServer,
+            _ => Happening::ReadMissed,
+        };
+        self.shared.trace(request, happening, self.scan);
+        Asked { entry, source, tag }
     }
 
     /// Counts a hit, unless `mlcache.verify` finds the file different. Also returns whether the
@@ -200,7 +222,7 @@ impl Read<'_> {
     }
 
     /// Reads the file and learns its digest. Also returns whether the page was queued as a fill.
-    fn read_file(&self, asked: Option<(Entry, Source)>, page: &mut Page) -> (Outcome, bool) {
+    fn read_file(&self, asked: Option<Asked>, page: &mut Page) -> (Outcome, bool) {
         let (shared, Location { file, block }) = (self.shared, &self.location);
         let ticket = settings::ENABLED
             .get()
@@ -213,11 +235,15 @@ impl Read<'_> {
         let Some(ticket) = ticket.flatten().filter(|_| outcome.is_ok()) else {
             return (outcome, false);
         };
-        let (expected, answer) = asked.unzip();
+        let (expected, answer) = asked.map(|asked| (asked.entry, asked.source)).unzip();
         let found = (outcome == WHOLE_PAGE).then(|| Entry::of(page, file.name.fork));
         let found = found.flatten();
         if let Some(expected) = expected.filter(|&expected| found != Some(expected)) {
             self.note_mismatch(&expected);
+        }
+        if let Some(entry) = found.filter(|_| asked.is_none()) {
+            let request = self.location.request(shared, &entry);
+            shared.trace(request, Happening::ReadUnasked, self.scan);
         }
         let filled = if let Some(entry) = found
             && shared.map.record(ticket, entry)
@@ -225,7 +251,8 @@ impl Read<'_> {
         {
             let request = self.location.request(shared, &entry);
             let offer = Offer::new(request, Arrival::Fill(self.mode()), self.scan);
-            queue(shared, self.relation, offer, page)
+            let tag = asked.map_or(Tag::NONE, |asked| asked.tag);
+            queue(shared, self.relation, offer.tagged(tag), page)
         } else {
             false
         };
@@ -248,37 +275,6 @@ impl Read<'_> {
     fn count(&self, counter: impl Fn(&Counters<AtomicU64>) -> &AtomicU64, amount: u64) {
         self.shared.count(self.relation, counter, amount);
     }
-}
-
-/// The buffer may no longer match the file. The worker hashes the copy, and drops it if so.
-fn demote(shared: &Shared, victim: &Resident, page: &Page) {
-    let Resident { file, block, .. } = *victim;
-    let relation = shared.relations.find(file.name.relation);
-    if victim.demote
-        && sending(shared, relation, victim.part).wants.demotes
-        && let Some(entry) = shared.map.lookup(&file, block)
-    {
-        let request = Location { file, block }.request(shared, &entry);
-        let offer = Offer::new(request, Arrival::Demote, false);
-        queue(shared, relation, offer, page);
-    }
-}
-
-fn queue(shared: &Shared, relation: Option<&RelationState>, offer: Offer, page: &Page) -> bool {
-    let queued = shared.pages.push(|item| {
-        item.offer = offer;
-        item.bytes.0.copy_from_slice(&page.0);
-    });
-    match queued {
-        true => shared.alarm.queued(shared.pages.waiting()),
-        false => shared.count(relation, |counters| &counters.dropped, 1),
-    }
-    queued
-}
-
-fn sending(shared: &Shared, relation: Option<&RelationState>, part: Part) -> Sending {
-    let hinted = relation.and_then(|relation| relation.range(part).sending());
-    hinted.unwrap_or_else(|| Sending::from_byte(shared.unhinted.load(Relaxed)))
 }
 
 fn nanos_since(start: Instant) -> u64 {

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use mlcache_client::Connection;
+use mlcache_policy::Tag;
 use mlcache_protocol::{Page, ReadItem, Source};
 
 use crate::postgres::ProcessLocal;
@@ -21,7 +22,7 @@ static CONNECTION: ProcessLocal<Cell<Option<(Origin, Connection)>>> =
 
 /// Asks for a page, and waits for `mlcache.timeout` at most. What arrives is not verified.
 /// A failure closes the connection, so that no late reply is ever read, and takes the link down.
-pub fn read(shared: &Shared, epoch: Epoch, item: &ReadItem, page: &mut Page) -> Source {
+pub fn read(shared: &Shared, epoch: Epoch, item: &ReadItem, page: &mut Page) -> (Source, Tag) {
     let deadline = Instant::now() + settings::timeout();
     let answer = settings::with_proxy_socket(|path: &Path| {
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
@@ -30,13 +31,13 @@ pub fn read(shared: &Shared, epoch: Epoch, item: &ReadItem, page: &mut Page) -> 
             Some((_, connection)) => connection,
             None => Connection::unix(path, shared.identity.instance).ok()?,
         };
-        let source = connection.read_page(item, page, deadline).ok()?;
+        let answer = connection.read_page(item, page, deadline).ok()?;
         CONNECTION.set(Some((origin, connection)));
-        Some(source)
+        Some(answer)
     });
     answer.unwrap_or_else(|| {
         shared.link.take_down(epoch);
         shared.alarm.wake();
-        Source::Unavailable
+        (Source::Unavailable, Tag::NONE)
     })
 }

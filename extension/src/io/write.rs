@@ -1,17 +1,18 @@
 //! A write always goes to its file. The page map follows it (rules 1 and 6), and the tier hears
-//! that the old version is done with.
+//! that the old version is done with. A policy that learns from writes gets the new one.
 
 use std::ffi::c_int;
 
 use libc::off_t;
 use mlcache_page_map::Entry;
-use mlcache_protocol::{PAGE_BYTES, Page, WriteCause, WriteItem};
+use mlcache_policy::Arrival;
+use mlcache_protocol::{Happening, Offer, PAGE_BYTES, Page, WriteCause, WriteItem};
 use pgrx::pg_sys::{self, BackendType};
 
 use super::buffers::Buffer;
-use super::{Location, Outcome, WHOLE_PAGE, descriptors, files, os_cache, outcome_of};
+use super::{Location, Outcome, WHOLE_PAGE, descriptors, files, offers, os_cache, outcome_of};
 use crate::settings;
-use crate::shared::{Resident, Shared};
+use crate::shared::{Elsewhere, Resident, Shared};
 
 /// # Safety
 ///
@@ -52,9 +53,14 @@ pub unsafe fn write(
     if let Some(buffer) = &buffer {
         note_resident(shared, buffer, location, &page);
     }
-    if let Some(old) = old.filter(|old| new.is_none_or(|new| new.digest != old.digest)) {
+    if shared.link.is_up() {
         let cause = buffer.map_or(WriteCause::Bulk, |_| flush_cause());
-        retire(shared, location, &old, cause);
+        if let Some(old) = old.filter(|old| new.is_none_or(|new| new.digest != old.digest)) {
+            retire(shared, location, &old, cause);
+        }
+        if let Some(new) = new {
+            offer(shared, location, &new, cause, &page);
+        }
     }
     outcome
 }
@@ -63,14 +69,16 @@ fn note_resident(shared: &Shared, buffer: &Buffer<'_>, location: Location, page:
     let Location { file, block } = location;
     shared.relations.find_or_add(file.name.relation);
     let old = buffer.replace(None);
-    let was_to_be_demoted =
-        old.is_some_and(|old| (old.file, old.block) == (file, block) && old.demote);
+    let same_block = old.filter(|old| (old.file, old.block) == (file, block));
     buffer.replace(Some(Resident {
         file,
         block,
         part: Entry::part_of(page, file.name.fork),
-        // The write has put the page in the OS cache.
-        demote: os_cache::is_bypassed() || was_to_be_demoted,
+        elsewhere: match os_cache::is_bypassed() {
+            true => Elsewhere::Nowhere,
+            // The write has put the page in the OS cache.
+            false => same_block.map_or(Elsewhere::NeverDemoted, |old| old.elsewhere),
+        },
     }));
 }
 
@@ -83,11 +91,20 @@ fn flush_cause() -> WriteCause {
     }
 }
 
-fn retire(shared: &Shared, location: Location, old: &Entry, cause: WriteCause) {
-    if !shared.link.is_up() {
-        return;
+/// `page` is the copy that was hashed and written (rule 6).
+fn offer(shared: &Shared, location: Location, new: &Entry, cause: WriteCause, page: &Page) {
+    let request = location.request(shared, new);
+    shared.trace(request, cause.into(), false);
+    let relation = shared.relations.find(location.file.name.relation);
+    if offers::sending(shared, relation, new.part).wants.writes {
+        let offer = Offer::new(request, Arrival::Write(cause), false);
+        offers::queue(shared, relation, offer, page);
     }
+}
+
+fn retire(shared: &Shared, location: Location, old: &Entry, cause: WriteCause) {
     let old = location.request(shared, old);
+    shared.trace(old, Happening::Overwritten, false);
     if shared.writes.push(|item| *item = WriteItem { old, cause }) {
         shared.alarm.queued(shared.writes.waiting());
     } else {

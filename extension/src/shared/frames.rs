@@ -7,14 +7,24 @@ use mlcache_page_map::FileKey;
 use mlcache_protocol::Part;
 use zerocopy::FromZeros;
 
+/// Where else a buffer's page is, which decides whether it is worth demoting.
+#[derive(Clone, Copy, PartialEq, Eq, FromZeros)]
+#[repr(u8)]
+pub enum Elsewhere {
+    /// Under any policy: the OS cache has it, or a scan read it with READ-SAVE.
+    NeverDemoted = 0,
+    /// The tier kept it when it was read.
+    InTier = 1,
+    Nowhere = 2,
+}
+
 #[derive(Clone, Copy, FromZeros)]
 pub struct Resident {
     pub file: FileKey,
     /// Within the file.
     pub block: u32,
     pub part: Part,
-    /// False if the OS cache or a lower level has the page already.
-    pub demote: bool,
+    pub elsewhere: Elsewhere,
 }
 
 /// A relfilenode of 0 marks a buffer of which nothing is known.

@@ -4,6 +4,7 @@
 mod frames;
 mod link;
 mod relations;
+mod tracing;
 
 use std::alloc::Layout;
 use std::cell::Cell;
@@ -13,14 +14,15 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use mlcache_outbox::{Cursors, Outbox, Slot};
 use mlcache_page_map::{BlockBucket, FileBucket, Memory, PageMap};
-use mlcache_protocol::{Counters, StoreItem, WriteItem};
+use mlcache_protocol::{Counters, StoreItem, TraceItem, WriteItem};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::prelude::*;
 use zerocopy::FromZeros;
 
-pub use self::frames::{Frame, Resident};
+pub use self::frames::{Elsewhere, Frame, Resident};
 pub use self::link::{Alarm, Epoch, Link};
 pub use self::relations::{RangeState, RelationState, Relations, Sending};
+use self::tracing::{QUEUED_EVENTS, Tracing};
 use crate::identity::Identity;
 use crate::postgres::{ProcessLocal, shared_buffers};
 use crate::settings;
@@ -35,6 +37,7 @@ pub struct Fixed {
     pub unhinted: AtomicU8,
     pub link: Link,
     pub alarm: Alarm,
+    pub tracing: Tracing,
     /// Hits that `mlcache.verify` could have picked.
     pub verifiable_hits: AtomicU64,
     /// The database, relfilenode, fork and block of the last mismatch.
@@ -42,6 +45,7 @@ pub struct Fixed {
     last_generation: AtomicU64,
     page_cursors: Cursors,
     write_cursors: Cursors,
+    event_cursors: Cursors,
 }
 
 /// One process's view of the memory.
@@ -53,6 +57,7 @@ pub struct Shared {
     pub frames: &'static [Frame],
     pub pages: Outbox<'static, StoreItem>,
     pub writes: Outbox<'static, WriteItem>,
+    pub events: Outbox<'static, TraceItem>,
 }
 
 impl std::ops::Deref for Shared {
@@ -142,6 +147,7 @@ struct Plan {
     frames: Extent<Frame>,
     pages: Extent<Slot<StoreItem>>,
     writes: Extent<Slot<WriteItem>>,
+    events: Extent<Slot<TraceItem>>,
     whole: Layout,
 }
 
@@ -156,6 +162,7 @@ impl Plan {
             frames: Extent::append(&mut whole, shared_buffers()),
             pages: Extent::append(&mut whole, settings::QUEUE_BLOCKS.get() as usize),
             writes: Extent::append(&mut whole, WRITE_NOTICES),
+            events: Extent::append(&mut whole, QUEUED_EVENTS),
             whole,
         }
     }
@@ -197,6 +204,7 @@ unsafe extern "C-unwind" fn startup() {
             frames: plan.frames.at(base),
             pages: Outbox::new(&fixed.page_cursors, plan.pages.at(base)),
             writes: Outbox::new(&fixed.write_cursors, plan.writes.at(base)),
+            events: Outbox::new(&fixed.event_cursors, plan.events.at(base)),
         }
     };
     SHARED.set(Some(Box::leak(Box::new(shared))));

@@ -29,17 +29,20 @@ impl Sending {
             demotes,
             reads,
             scans,
+            writes,
         } = self.wants;
-        let bits = [true, demotes, reads, scans, self.inclusive];
+        let bits = [true, demotes, reads, scans, writes, self.inclusive];
         (0..).zip(bits).map(|(n, bit)| u8::from(bit) << n).sum()
     }
 
     pub fn from_byte(byte: u8) -> Self {
-        let [demotes, reads, scans, inclusive] = [1, 2, 3, 4].map(|n| byte >> n & 1 == 1);
+        let [demotes, reads, scans, writes, inclusive] =
+            [1, 2, 3, 4, 5].map(|n| byte >> n & 1 == 1);
         let wants = Wants {
             demotes,
             reads,
             scans,
+            writes,
         };
         Self { wants, inclusive }
     }

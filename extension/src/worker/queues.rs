@@ -1,10 +1,12 @@
-//! Empties the queues of pages and write notices, a frame at a time.
+//! Empties the queues of pages, write notices and trace events, a frame at a time.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use mlcache_outbox::Outbox;
 use mlcache_policy::Arrival;
-use mlcache_protocol::{Kind, MAX_PAGES, MAX_WRITES, Offer, StoreItem, WriteItem};
-use zerocopy::IntoBytes;
+use mlcache_protocol::{Kind, MAX_EVENTS, MAX_PAGES, MAX_WRITES, Offer, StoreItem};
+use zerocopy::{Immutable, IntoBytes};
 
 use super::CONTROL_TIMEOUT;
 use super::uplink::Uplink;
@@ -31,20 +33,38 @@ impl Queues {
             .pages
             .waiting()
             .max(self.shared.writes.waiting())
+            .max(self.shared.waiting_events())
     }
 
     /// Returns whether there was anything. With the link down, it is dropped.
     pub fn send(&mut self, uplink: &mut Uplink) -> bool {
         // Notices first, because they free the room that the pages will need.
-        self.send_notices(uplink) | self.send_pages(uplink)
+        self.send_notices(uplink) | self.send_pages(uplink) | self.send_events(uplink)
+    }
+
+    /// Makes a body of up to `most` items, and returns how many.
+    fn take<T: IntoBytes + Immutable>(&mut self, queue: &Outbox<'_, T>, most: usize) -> usize {
+        self.body.clear();
+        let mut append = |item: &mut T| self.body.extend_from_slice(item.as_bytes());
+        std::iter::from_fn(|| queue.pop(&mut append))
+            .take(most)
+            .count()
     }
 
     fn send_notices(&mut self, uplink: &mut Uplink) -> bool {
-        self.body.clear();
-        let mut append = |item: &mut WriteItem| self.body.extend_from_slice(item.as_bytes());
-        let notices = std::iter::from_fn(|| self.shared.writes.pop(&mut append));
-        let taken = notices.take(MAX_WRITES).count();
+        let taken = self.take(&self.shared.writes, MAX_WRITES);
         self.post(uplink, Kind::Written);
+        taken > 0
+    }
+
+    fn send_events(&mut self, uplink: &mut Uplink) -> bool {
+        let taken = self.take(&self.shared.events, MAX_EVENTS);
+        if !self.post(uplink, Kind::Traced) {
+            self.shared
+                .tracing
+                .lost_events
+                .fetch_add(taken as u64, Relaxed);
+        }
         taken > 0
     }
 
@@ -66,7 +86,9 @@ impl Queues {
             match offer.arrival() {
                 _ if !sent => self.shared.count(relation, |all| &all.dropped, 1),
                 Arrival::Demote => self.shared.count(relation, |all| &all.demotes, 1),
-                Arrival::Fill(_) => self.shared.count(relation, |all| &all.fills, 1),
+                Arrival::Fill(_) | Arrival::Write(_) => {
+                    self.shared.count(relation, |all| &all.fills, 1)
+                }
             }
         }
         taken > 0

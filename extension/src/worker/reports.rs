@@ -8,6 +8,7 @@ use mlcache_policy::Hint;
 use mlcache_protocol::{Counters, MAX_HINTS, Part, RangeName, Report};
 
 use super::CONTROL_TIMEOUT;
+use crate::postgres::shared_buffers;
 use crate::shared::{RangeState, Sending, Shared};
 use crate::{identity, settings};
 
@@ -69,6 +70,9 @@ impl Reports {
             name: identity::name(),
             counters: self.shared.counts(),
             hints,
+            buffers: shared_buffers() as u32,
+            lost_events: self.shared.tracing.lost_events.load(Relaxed),
+            proxy: None,
         };
         let placement = connection.report(&report, Instant::now() + CONTROL_TIMEOUT)?;
         for (position, range) in ranges.iter().enumerate() {
@@ -79,6 +83,7 @@ impl Reports {
             inclusive: false,
         };
         self.shared.unhinted.store(unhinted.to_byte(), Relaxed);
+        self.shared.tracing.is_on.store(placement.tracing, Relaxed);
         (self.sent_at, self.sent_hints) = (Instant::now(), ranges.len() as u32);
         self.sent_counters = report.counters;
         Ok(())

@@ -52,7 +52,7 @@ fn connect_and_store(tier: &Tier, blocks: impl Iterator<Item = u32>) -> Connecti
 fn read(connection: &mut Connection, block: u32) -> Source {
     let ((request, expected), mut got) = (page(block), Page::ZEROS);
     let item = ReadItem::new(request, ReadMode::ReadSave, false);
-    let source = connection.read_page(&item, &mut got, soon()).unwrap();
+    let (source, _) = connection.read_page(&item, &mut got, soon()).unwrap();
     assert!(!source.is_hit() || got == expected);
     source
 }

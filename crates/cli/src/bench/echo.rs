@@ -8,10 +8,10 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 use std::thread;
 
-use mlcache_protocol::{HEADER_BYTES, PAGE_BYTES, ReadItem};
+use mlcache_protocol::{ANSWER_HEAD_BYTES, HEADER_BYTES, PAGE_BYTES, ReadItem};
 
 const REQUEST_BYTES: usize = HEADER_BYTES + size_of::<ReadItem>();
-const REPLY_BYTES: usize = HEADER_BYTES + 1 + PAGE_BYTES;
+const REPLY_BYTES: usize = HEADER_BYTES + ANSWER_HEAD_BYTES + PAGE_BYTES;
 
 #[derive(Clone, Copy)]
 pub enum Hops {

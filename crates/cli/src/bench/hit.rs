@@ -38,7 +38,7 @@ pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
         let in_threads = micros_each(&names, |_| Ok(thread_echo.round_trip()?))?;
         let hit = micros_each(&names, |name| {
             let item = ReadItem::new(*name, ReadMode::ReadSave, false);
-            let source = connection.read_page(&item, &mut page, deadline())?;
+            let (source, _) = connection.read_page(&item, &mut page, deadline())?;
             ensure!(
                 source.is_hit() && page.digest() == name.digest,
                 "a page was missed"

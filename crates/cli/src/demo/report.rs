@@ -37,7 +37,7 @@ pub fn comparison(
         let reads: i64 = rows.iter().map(|row| row.get::<_, i64>("reads")).sum();
         Ok((reads >= with.reads).then_some(rows))
     })?;
-    let cells = |row: &Row| {
+    let cells = |row: &Row| -> [String; COLUMNS.len()] {
         std::array::from_fn(|column| match COLUMNS[column] {
             "instance" => row.get(column),
             "tier_hit_ratio" | "share" => percent(row.get(column)),

@@ -1,10 +1,8 @@
 //! ARC (Megiddo and Modha, FAST 2003), with a real-valued target.
 
 use super::Replacer;
-use crate::directory::Directory;
-use crate::ghosts::Ghosts;
-use crate::queues::Queues;
-use crate::{BlockId, Slot};
+use crate::books::{Directory, Ghosts, Queues};
+use crate::{BlockId, Seat, Slot};
 
 /// T1 and B1: blocks that were read once.
 const RECENT: usize = 0;
@@ -63,10 +61,10 @@ impl Arc {
 impl Replacer for Arc {
     const QUEUES: usize = 2;
 
-    fn new(capacity: u32) -> Self {
+    fn new(seat: Seat) -> Self {
         Self {
-            capacity,
-            ghosts: [(); 2].map(|()| Ghosts::new(capacity)),
+            capacity: seat.capacity,
+            ghosts: [(); 2].map(|()| Ghosts::new(seat, seat.capacity)),
             target: 0.0,
         }
     }

@@ -1,20 +1,18 @@
 //! CLOCK with one reference bit, which a new block has clear.
 
 use super::Replacer;
-use crate::directory::Directory;
-use crate::queues::Queues;
-use crate::{BlockId, Slot};
+use crate::books::{Directory, PerSlot, Queues};
+use crate::{BlockId, Seat, Slot};
 
 pub struct Clock {
-    /// By slot.
-    referenced: Vec<bool>,
+    referenced: PerSlot<bool>,
 }
 
 impl Clock {
     fn evict(&mut self, queues: &mut Queues) -> Option<Slot> {
         loop {
             let slot = queues.pop(0)?;
-            if !std::mem::take(&mut self.referenced[slot.index()]) {
+            if !std::mem::take(&mut self.referenced[slot]) {
                 return Some(slot);
             }
             queues.push(0, slot);
@@ -25,13 +23,13 @@ impl Clock {
 impl Replacer for Clock {
     const QUEUES: usize = 1;
 
-    fn new(capacity: u32) -> Self {
-        let referenced = vec![false; capacity as usize];
+    fn new(seat: Seat) -> Self {
+        let referenced = PerSlot::new(seat);
         Self { referenced }
     }
 
     fn hit(&mut self, _queues: &mut Queues, slot: Slot) {
-        self.referenced[slot.index()] = true;
+        self.referenced[slot] = true;
     }
 
     fn admit(&mut self, queues: &mut Queues, blocks: &Directory, _new: BlockId) -> Option<Slot> {
@@ -41,6 +39,6 @@ impl Replacer for Clock {
     }
 
     fn retire(&mut self, _queues: &mut Queues, slot: Slot) {
-        self.referenced[slot.index()] = false;
+        self.referenced[slot] = false;
     }
 }

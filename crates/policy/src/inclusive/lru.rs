@@ -1,16 +1,17 @@
-//! Least recently used.
+//! Least recently used. With `DEMOTIONS` it is DEMOTE-LRU (Wong and Wilkes, USENIX 2002), where
+//! demoted blocks and blocks read from disk both enter at the hot end.
 
 use super::Replacer;
-use crate::directory::Directory;
-use crate::queues::Queues;
-use crate::{BlockId, Slot};
+use crate::books::{Directory, Queues};
+use crate::{BlockId, Seat, Slot};
 
-pub struct Lru;
+pub struct Lru<const DEMOTIONS: bool>;
 
-impl Replacer for Lru {
+impl<const DEMOTIONS: bool> Replacer for Lru<DEMOTIONS> {
     const QUEUES: usize = 1;
+    const DEMOTIONS: bool = DEMOTIONS;
 
-    fn new(_capacity: u32) -> Self {
+    fn new(_seat: Seat) -> Self {
         Self
     }
 

@@ -1,34 +1,48 @@
-//! Policies that were designed for a single level. Such a level keeps whatever is read through it,
-//! and takes neither demotions nor hints. They differ only in their [`Replacer`].
+//! Policies under which a level keeps whatever is read through it, and takes no hints. They differ
+//! only in their [`Replacer`].
 //!
 //! One departure is common to all: an overwritten block moves to the cold end of its queue.
 
 mod arc;
 mod clock;
+mod demote_adapt;
+mod demote_slru;
 mod lru;
 mod mq;
 mod s3_fifo;
 mod two_q;
+mod w_tinylfu;
 
 pub use self::arc::Arc;
 pub use self::clock::Clock;
+pub use self::demote_adapt::{DemoteAdapt, EXPONENTIAL, UNIFORM};
+pub use self::demote_slru::DemoteSlru;
 pub use self::lru::Lru;
 pub use self::mq::Mq;
 pub use self::s3_fifo::S3Fifo;
 pub use self::two_q::TwoQ;
-use crate::directory::Directory;
-use crate::queues::Queues;
-use crate::residents::Residents;
-use crate::{
-    Arrival, BlockId, ClientId, Lookup, PartitionSummary, Placement, Policy, ReadMode, Request,
-    Slot, Stored, Wants,
-};
+pub use self::w_tinylfu::WTinyLfu;
+use crate::books::{Directory, Queues, Residents, summaries};
+use crate::{Arrival, BlockId, Lookup, Policy, ReadMode, Request, Seat, Slot, Stored, Wants};
+
+/// What is being done with a block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Read(ReadMode),
+    Store(Arrival),
+}
 
 pub trait Replacer: Send {
     const QUEUES: usize;
+    /// It takes demoted blocks as well.
+    const DEMOTIONS: bool = false;
 
-    fn new(capacity: u32) -> Self;
+    fn new(seat: Seat) -> Self;
 
+    /// Comes first, whether or not the block is cached.
+    fn observe(&mut self, _block: BlockId, _operation: Operation) {}
+
+    /// A cached block was read, or offered again.
     fn hit(&mut self, queues: &mut Queues, slot: Slot);
 
     /// Queues a new block in the directory's unused slot, or else in that of a victim, which the
@@ -46,17 +60,23 @@ pub struct Inclusive<R> {
 }
 
 impl<R: Replacer> Inclusive<R> {
-    pub fn new(capacity: u32) -> Self {
+    const WANTS: Wants = Wants {
+        demotes: R::DEMOTIONS,
+        ..Wants::INCLUSIVE
+    };
+
+    pub fn new(seat: Seat) -> Self {
         Self {
-            residents: Residents::new(capacity),
-            queues: Queues::new(R::QUEUES, capacity),
-            replacer: R::new(capacity),
+            residents: Residents::new(seat),
+            queues: Queues::new(R::QUEUES, seat),
+            replacer: R::new(seat),
         }
     }
 }
 
 impl<R: Replacer> Policy for Inclusive<R> {
-    fn read(&mut self, request: Request, _mode: ReadMode) -> Lookup {
+    fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
+        self.replacer.observe(request.block, Operation::Read(mode));
         let Some(slot) = self.residents.hit(request) else {
             return Lookup::Miss { wanted: true };
         };
@@ -65,45 +85,32 @@ impl<R: Replacer> Policy for Inclusive<R> {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        if arrival == Arrival::Demote {
-            return Stored::Refused;
+        match arrival {
+            Arrival::Fill(_) => {}
+            Arrival::Demote if R::DEMOTIONS => {}
+            Arrival::Demote | Arrival::Write(_) => return Stored::Refused,
         }
+        self.replacer
+            .observe(request.block, Operation::Store(arrival));
         if let Some(slot) = self.residents.directory.visit(request) {
             self.replacer.hit(&mut self.queues, slot);
             return Stored::Present;
         }
         let blocks = &self.residents.directory;
-        let Some(slot) = self.replacer.admit(&mut self.queues, blocks, request.block) else {
-            return Stored::Refused;
-        };
-        let victim = (blocks.unused() == 0).then_some(slot);
-        self.residents.insert(request, victim);
-        Stored::Placed { slot, demote: None }
+        match self.replacer.admit(&mut self.queues, blocks, request.block) {
+            Some(slot) => self.residents.place(request, slot, true),
+            None => Stored::Refused,
+        }
     }
 
     fn retire(&mut self, request: Request) {
         if let Some(slot) = self.residents.retired(request) {
             self.replacer.retire(&mut self.queues, slot);
-            self.queues.make_coldest(slot);
+            self.queues.make_coldest(self.queues.home(slot), slot);
         }
     }
 
-    fn placement(&self, client: ClientId) -> Placement {
-        let wants = Wants {
-            demotes: false,
-            reads: true,
-            scans: true,
-        };
-        self.residents.placement(client, wants)
-    }
-
-    fn partitions(&self) -> Vec<PartitionSummary> {
-        self.residents.partitions()
-    }
-
-    fn occupied(&self) -> u32 {
-        self.residents.directory.len()
-    }
+    summaries!(residents, Self::WANTS);
 
     fn validate(&self) -> Result<(), String> {
         self.residents.validate()?;

@@ -4,10 +4,8 @@
 //! Departure: the lifetime is fixed, and does not follow the workload's reuse distances.
 
 use super::Replacer;
-use crate::directory::Directory;
-use crate::ghosts::Ghosts;
-use crate::queues::Queues;
-use crate::{BlockId, Slot};
+use crate::books::{Directory, Ghosts, PerSlot, Queues};
+use crate::{BlockId, Seat, Slot};
 
 /// A queue's coldest block drops a queue once it has gone unused for this many requests.
 const LIFETIME: u64 = 10_000;
@@ -20,64 +18,68 @@ struct Use {
 }
 
 pub struct Mq {
-    /// By slot.
-    uses: Vec<Use>,
+    uses: PerSlot<Use>,
     /// Qout, with each block's frequency.
-    ghosts: Ghosts<u32>,
+    pub ghosts: Ghosts<u32>,
     now: u64,
 }
 
 impl Mq {
-    /// Counts a request for a block, and returns the queue that it has earned.
-    fn count(&mut self, slot: Slot, earlier: u32) -> usize {
+    pub fn frequency(&self, slot: Slot) -> u32 {
+        self.uses[slot].frequency
+    }
+
+    /// Counts a request, and puts a slot that is in no queue in the one that it has earned.
+    pub fn enqueue(&mut self, queues: &mut Queues, slot: Slot, frequency: u32) {
         self.now += 1;
-        let (frequency, expires) = (earlier.saturating_add(1), self.now + LIFETIME);
-        self.uses[slot.index()] = Use { frequency, expires };
-        (frequency.ilog2() as usize).min(Self::QUEUES - 1)
+        let expires = self.now + LIFETIME;
+        self.uses[slot] = Use { frequency, expires };
+        let queue = frequency.max(1).ilog2() as usize;
+        queues.push(queue.min(Self::QUEUES - 1), slot);
+        self.expire(queues);
+    }
+
+    /// Takes the coldest slot of the lowest queue.
+    pub fn pop(queues: &mut Queues) -> Option<Slot> {
+        (0..Self::QUEUES).find_map(|queue| queues.pop(queue))
     }
 
     fn expire(&mut self, queues: &mut Queues) {
         for queue in 1..Self::QUEUES {
             if let Some(slot) = queues.coldest(queue)
-                && self.uses[slot.index()].expires < self.now
+                && self.uses[slot].expires < self.now
             {
-                self.uses[slot.index()].expires = self.now + LIFETIME;
+                self.uses[slot].expires = self.now + LIFETIME;
                 queues.requeue(queue - 1, slot);
             }
         }
-    }
-
-    fn evict(&mut self, queues: &mut Queues, blocks: &Directory) -> Option<Slot> {
-        let slot = (0..Self::QUEUES).find_map(|queue| queues.pop(queue))?;
-        let frequency = self.uses[slot.index()].frequency;
-        self.ghosts.push(blocks.block(slot), frequency);
-        Some(slot)
     }
 }
 
 impl Replacer for Mq {
     const QUEUES: usize = 8;
 
-    fn new(capacity: u32) -> Self {
+    fn new(seat: Seat) -> Self {
         Self {
-            uses: vec![Use::default(); capacity as usize],
-            ghosts: Ghosts::new(capacity.saturating_mul(GHOSTS_PER_BLOCK)),
+            uses: PerSlot::new(seat),
+            ghosts: Ghosts::new(seat, seat.capacity.saturating_mul(GHOSTS_PER_BLOCK)),
             now: 0,
         }
     }
 
     fn hit(&mut self, queues: &mut Queues, slot: Slot) {
-        queues.requeue(self.count(slot, self.uses[slot.index()].frequency), slot);
-        self.expire(queues);
+        queues.remove(slot);
+        self.enqueue(queues, slot, self.frequency(slot).saturating_add(1));
     }
 
     fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
-        let slot = blocks
-            .unused_slot()
-            .or_else(|| self.evict(queues, blocks))?;
+        let slot = blocks.unused_slot().or_else(|| {
+            let slot = Self::pop(queues)?;
+            self.ghosts.push(blocks.block(slot), self.frequency(slot));
+            Some(slot)
+        })?;
         let earlier = self.ghosts.take(new).unwrap_or(0);
-        queues.push(self.count(slot, earlier), slot);
-        self.expire(queues);
+        self.enqueue(queues, slot, earlier.saturating_add(1));
         Some(slot)
     }
 

@@ -2,10 +2,8 @@
 //! are read only once, before a main FIFO that gives each block a lap for each hit.
 
 use super::Replacer;
-use crate::directory::Directory;
-use crate::ghosts::Ghosts;
-use crate::queues::Queues;
-use crate::{BlockId, Slot};
+use crate::books::{Directory, Ghosts, PerSlot, Queues};
+use crate::{BlockId, Seat, Slot};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
@@ -15,8 +13,7 @@ const MOST_LAPS: u8 = 3;
 pub struct S3Fifo {
     main_blocks: u32,
     small_blocks: u32,
-    /// By slot.
-    hits: Vec<u8>,
+    hits: PerSlot<u8>,
     ghosts: Ghosts,
 }
 
@@ -24,7 +21,7 @@ impl S3Fifo {
     fn evict(&mut self, queues: &mut Queues, blocks: &Directory) -> Option<Slot> {
         if queues.len(MAIN) <= self.main_blocks {
             while let Some(slot) = queues.pop(SMALL) {
-                if std::mem::take(&mut self.hits[slot.index()]) < HITS_TO_ENTER_MAIN {
+                if std::mem::take(&mut self.hits[slot]) < HITS_TO_ENTER_MAIN {
                     self.ghosts.push(blocks.block(slot), ());
                     return Some(slot);
                 }
@@ -33,10 +30,11 @@ impl S3Fifo {
         }
         loop {
             let slot = queues.pop(MAIN)?;
-            let Some(laps) = self.hits[slot.index()].checked_sub(1) else {
+            let hits = &mut self.hits[slot];
+            let Some(laps) = hits.checked_sub(1) else {
                 return Some(slot);
             };
-            self.hits[slot.index()] = laps;
+            *hits = laps;
             queues.push(MAIN, slot);
         }
     }
@@ -45,18 +43,19 @@ impl S3Fifo {
 impl Replacer for S3Fifo {
     const QUEUES: usize = 2;
 
-    fn new(capacity: u32) -> Self {
-        let small_blocks = capacity / 10;
+    fn new(seat: Seat) -> Self {
+        let small_blocks = seat.capacity / 10;
+        let main_blocks = seat.capacity - small_blocks;
         Self {
-            main_blocks: capacity - small_blocks,
+            main_blocks,
             small_blocks,
-            hits: vec![0; capacity as usize],
-            ghosts: Ghosts::new(capacity - small_blocks),
+            hits: PerSlot::new(seat),
+            ghosts: Ghosts::new(seat, main_blocks),
         }
     }
 
     fn hit(&mut self, _queues: &mut Queues, slot: Slot) {
-        let hits = &mut self.hits[slot.index()];
+        let hits = &mut self.hits[slot];
         *hits = MOST_LAPS.min(*hits + 1);
     }
 
@@ -72,6 +71,6 @@ impl Replacer for S3Fifo {
     }
 
     fn retire(&mut self, _queues: &mut Queues, slot: Slot) {
-        self.hits[slot.index()] = 0;
+        self.hits[slot] = 0;
     }
 }

@@ -1,10 +1,8 @@
 //! 2Q (Johnson and Shasha, VLDB 1994), with Ain a quarter of the cache and Aout half.
 
 use super::Replacer;
-use crate::directory::Directory;
-use crate::ghosts::Ghosts;
-use crate::queues::Queues;
-use crate::{BlockId, Slot};
+use crate::books::{Directory, Ghosts, Queues};
+use crate::{BlockId, Seat, Slot};
 
 /// Ain, a FIFO.
 const NEW: usize = 0;
@@ -31,10 +29,10 @@ impl TwoQ {
 impl Replacer for TwoQ {
     const QUEUES: usize = 2;
 
-    fn new(capacity: u32) -> Self {
+    fn new(seat: Seat) -> Self {
         Self {
-            new_blocks: capacity / 4,
-            ghosts: Ghosts::new(capacity / 2),
+            new_blocks: seat.capacity / 4,
+            ghosts: Ghosts::new(seat, seat.capacity / 2),
         }
     }
 

@@ -33,11 +33,10 @@ use self::partition::{Pair, PairId, Partition, PartitionId};
 use self::ranking::Ranking;
 use self::shares::Shares;
 use self::slab::Slab;
-use crate::directory::Directory;
-use crate::list::{Links, List};
+use crate::books::{Directory, Links, List, PerSlot};
 use crate::{
     Arrival, ClientId, Evicted, Hint, Lookup, PartitionSummary, Pattern, Placement, Policy,
-    RangeId, ReadMode, Request, Slot, Stored,
+    RangeId, ReadMode, Request, Seat, Slot, Stored,
 };
 
 #[derive(Clone, Copy, Default)]
@@ -57,7 +56,7 @@ struct Client {
 
 pub struct Mc2 {
     directory: Directory,
-    buffers: Vec<Buffer>,
+    buffers: PerSlot<Buffer>,
     buffer_links: Links,
     spent: List,
 
@@ -75,11 +74,11 @@ pub struct Mc2 {
 }
 
 impl Mc2 {
-    pub fn new(capacity: u32) -> Self {
+    pub fn new(seat: Seat) -> Self {
         Self {
-            directory: Directory::new(capacity),
-            buffers: vec![Buffer::default(); capacity as usize],
-            buffer_links: Links::with_capacity(capacity),
+            directory: Directory::new(seat),
+            buffers: PerSlot::new(seat),
+            buffer_links: Links::with_capacity(seat.reserved(seat.capacity)),
             spent: List::default(),
             partitions: Slab::default(),
             partition_of: HashMap::default(),
@@ -88,7 +87,7 @@ impl Mc2 {
             stack_links: Links::default(),
             payer_links: Links::default(),
             clients: Vec::new(),
-            shares: Shares::new(capacity),
+            shares: Shares::new(seat.capacity),
         }
     }
 
@@ -119,14 +118,14 @@ impl Mc2 {
     /// An access without a hint says nothing about a block that some other partition holds.
     fn may_move(&self, slot: Slot, pair: PairId) -> bool {
         let pair = &self.pairs[pair];
-        let home = self.buffers[slot.index()].partition;
+        let home = self.buffers[slot].partition;
         pair.hint.is_some() || home.is_none_or(|home| home == pair.partition)
     }
 
     /// Puts a cached block on top of the pair's partition.
     fn refresh(&mut self, slot: Slot, pair: PairId) {
         let partition = self.pairs[pair].partition;
-        if self.buffers[slot.index()].partition == Some(partition) {
+        if self.buffers[slot].partition == Some(partition) {
             self.unlink(slot);
             self.link(slot, Some(partition));
         } else {
@@ -154,7 +153,7 @@ impl Mc2 {
     }
 
     fn unlink(&mut self, slot: Slot) -> Option<PartitionId> {
-        let partition = self.buffers[slot.index()].partition;
+        let partition = self.buffers[slot].partition;
         let list = match partition {
             Some(partition) => &mut self.partitions[partition].blocks,
             None => &mut self.spent,
@@ -169,19 +168,16 @@ impl Mc2 {
             None => (&mut self.spent, 0),
         };
         self.buffer_links.push_hot(list, slot.0);
-        self.buffers[slot.index()] = Buffer { partition, used_at };
+        self.buffers[slot] = Buffer { partition, used_at };
     }
 
     /// Unlinks the block that the pair's partition values least.
     fn evict(&mut self, pair: PairId) -> Option<(Slot, Option<Evicted>)> {
         let pair = &self.pairs[pair];
         let partition = &self.partitions[pair.partition];
-        let slot = partition.victim(|slot| self.buffers[slot.index()].used_at)?;
-        let demote = (pair.pattern() != Pattern::Sequential).then_some(Evicted {
-            block: self.directory.block(slot),
-            client: pair.client,
-            range: partition.range,
-        });
+        let slot = partition.victim(|slot| self.buffers[slot].used_at)?;
+        let evicted = Request::new(self.directory.block(slot), pair.client, partition.range);
+        let demote = (pair.pattern() != Pattern::Sequential).then_some(evicted);
         self.unlink(slot);
         Some((slot, demote))
     }
@@ -236,6 +232,9 @@ impl Policy for Mc2 {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
+        if matches!(arrival, Arrival::Write(_)) {
+            return Stored::Refused;
+        }
         let pair = self.access(request);
         let kept_above = matches!(arrival, Arrival::Fill(mode) if !self.keeps(pair, mode));
         let bystander = self.is_bystander(pair, request.scan);
@@ -260,7 +259,7 @@ impl Policy for Mc2 {
         };
         let pair = self.pair_for(request);
         let partition = self.pairs[pair].partition;
-        let private = self.buffers[slot.index()].partition == Some(partition)
+        let private = self.buffers[slot].partition == Some(partition)
             && !self.partitions[partition].is_shared();
         if private || self.directory.used_only_by(slot, request.client) {
             self.spend(slot, pair);

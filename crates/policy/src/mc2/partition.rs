@@ -3,7 +3,7 @@
 
 use super::ranking::{Ladder, Rank};
 use super::slab::{Id, Slab};
-use crate::list::List;
+use crate::books::List;
 use crate::{ClientId, Hint, PartitionSummary, Pattern, RangeId, Replacement, Slot};
 
 /// A loop that ran this many lengths without touching a block no longer contains it. One pass may

@@ -1,8 +1,7 @@
 //! How the level is divided between its clients (MC², section 3.2).
 
 use crate::ClientId;
-use crate::list::{Links, List};
-use crate::policy::check;
+use crate::books::{Links, List, check};
 
 #[derive(Clone, Copy, Default)]
 struct Account {

@@ -67,6 +67,7 @@ impl Mc2 {
             demotes: takes(false),
             reads: takes(false) && partition.is_shared(),
             scans: takes(true),
+            writes: false,
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use super::Mc2;
 use super::partition::{PairId, Partition};
-use crate::ClientId;
-use crate::policy::check;
+use crate::books::check;
+use crate::{ClientId, Slot};
 
 impl Mc2 {
     pub(super) fn recount(&self) -> Result<(), String> {
@@ -13,7 +13,7 @@ impl Mc2 {
         self.stack_links.validate(&self.pair_stack)?;
 
         let mut spent = self.buffer_links.iter(&self.spent);
-        let homeless = spent.all(|slot| self.buffers[slot as usize].partition.is_none());
+        let homeless = spent.all(|slot| self.buffers[Slot(slot)].partition.is_none());
         check(homeless, "a spent block has no partition")?;
         let mut blocks = self.spent.len();
         for partition in self.partitions.iter() {
@@ -39,7 +39,7 @@ impl Mc2 {
         let id = pairs().next().map(|pair| pair.partition);
         check(id.is_some(), "a partition has a pair")?;
         let mut blocks = self.buffer_links.iter(&partition.blocks);
-        let at_home = blocks.all(|slot| self.buffers[slot as usize].partition == id);
+        let at_home = blocks.all(|slot| self.buffers[Slot(slot)].partition == id);
         check(at_home, "a block knows its partition")?;
         let charged: u32 = pairs().map(|pair| pair.held).sum();
         check(charged == partition.blocks.len(), "each block is paid for")?;

@@ -154,7 +154,7 @@ fn blocks_that_left_a_loop_do_not_stay_under_mru_for_ever() {
 }
 
 fn three_levels(hints: &[Hint]) -> Hierarchy {
-    let mut levels = Hierarchy::new(PolicyName::Mc2, 1, 10, &[10, 10]);
+    let mut levels = Hierarchy::new(Plan::new(PolicyName::Mc2, &[10, 10, 10]));
     levels.set_hints(A, hints);
     levels
 }
@@ -211,24 +211,24 @@ fn a_split_loop_hits_as_if_the_levels_were_one() {
 
 #[test]
 fn a_range_that_lives_below_is_read_without_demotions() {
-    let mut levels = Hierarchy::new(PolicyName::Mc2, 1, 10, &[10]);
+    let mut levels = Hierarchy::new(Plan::new(PolicyName::Mc2, &[10, 10]));
     levels.set_hints(A, &[hint(1, Loop, 10, 9.0), hint(2, Loop, 10, 1.0)]);
     for (range, source) in [(1, None), (2, None), (2, Some(1)), (1, Some(0))] {
         for block in 0..10 {
             assert_eq!(levels.access(request(A, range, block)), source);
         }
     }
-    assert_eq!(levels.demotes(), [0, 0]);
+    assert!(levels.take_demotions().eq([Demotions::default(); 2]));
 }
 
 #[test]
 fn without_hints_karma_is_demote() {
-    let [mut karma, mut demote] =
-        [PolicyName::Mc2, PolicyName::Demote].map(|name| Hierarchy::new(name, 1, 8, &[8, 8]));
+    let [mut karma, mut demote] = [PolicyName::Mc2, PolicyName::Demote]
+        .map(|name| Hierarchy::new(Plan::new(name, &[8, 8, 8])));
     let mut random = StdRng::seed_from_u64(2);
     for _ in 0..5000 {
         let request = request(A, random.random_range(0..3), random.random_range(0..12));
         assert_eq!(karma.access(request), demote.access(request));
     }
-    assert_eq!(karma.demotes(), demote.demotes());
+    assert!(karma.take_demotions().eq(demote.take_demotions()));
 }

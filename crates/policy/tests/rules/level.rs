@@ -18,6 +18,7 @@ pub fn request(client: ClientId, range: u64, block: u64) -> Request {
         client,
         range: RangeId(range),
         scan: false,
+        tag: Tag::NONE,
     }
 }
 
@@ -28,7 +29,7 @@ pub struct Level {
 
 impl Level {
     pub fn new(capacity: u32, hints: &[&[Hint]]) -> Self {
-        let mut policy = PolicyName::Mc2.build(capacity);
+        let mut policy = PolicyName::Mc2.build(Seat::server(capacity), ClicOptions::default());
         for (client, hints) in (0..).zip(hints) {
             policy.set_hints(ClientId(client), hints);
         }
@@ -65,7 +66,7 @@ impl Level {
             match self.policy.read(request, mode) {
                 Lookup::Hit(_) => hits += 1,
                 Lookup::Miss { wanted: true } => drop(self.store(request, Arrival::Fill(mode))),
-                Lookup::Miss { wanted: false } => {}
+                _ => {}
             }
         }
         hits

@@ -1,6 +1,6 @@
 //! Doubly linked lists of indices, ordered from cold to hot.
 
-use crate::policy::check;
+use super::check;
 
 const NONE: u32 = u32::MAX;
 
@@ -46,8 +46,8 @@ struct Link {
 pub struct Links(Vec<Link>);
 
 impl Links {
-    pub fn with_capacity(items: u32) -> Self {
-        Self(Vec::with_capacity(items as usize))
+    pub fn with_capacity(items: usize) -> Self {
+        Self(Vec::with_capacity(items))
     }
 
     pub fn push_hot(&mut self, list: &mut List, item: u32) {

@@ -5,8 +5,8 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 
-use crate::policy::check;
-use crate::{BlockId, ClientId, Request, Slot};
+use super::check;
+use crate::{BlockId, ClientId, Request, Seat, Slot};
 
 struct Entry {
     block: BlockId,
@@ -26,12 +26,13 @@ fn hash(block: BlockId) -> u64 {
 }
 
 impl Directory {
-    pub fn new(capacity: u32) -> Self {
+    pub fn new(seat: Seat) -> Self {
+        let entries = seat.reserved(seat.capacity);
         Self {
             // A table that is at most half full clears its tombstones in place and never grows.
-            index: HashTable::with_capacity(2 * capacity as usize + 2),
-            entries: Vec::with_capacity(capacity as usize),
-            capacity,
+            index: HashTable::with_capacity(2 * entries + 2),
+            entries: Vec::with_capacity(entries),
+            capacity: seat.capacity,
         }
     }
 

@@ -1,22 +1,20 @@
 //! A level's slots, each in one of a few queues that run from cold to hot.
 
-use crate::Slot;
-use crate::list::{Links, List};
-use crate::policy::check;
+use super::{Links, List, PerSlot, check};
+use crate::{Seat, Slot};
 
 pub struct Queues {
     links: Links,
     lists: Vec<List>,
-    /// By slot.
-    homes: Vec<u8>,
+    homes: PerSlot<u8>,
 }
 
 impl Queues {
-    pub fn new(queues: usize, capacity: u32) -> Self {
+    pub fn new(queues: usize, seat: Seat) -> Self {
         Self {
-            links: Links::with_capacity(capacity),
+            links: Links::with_capacity(seat.reserved(seat.capacity)),
             lists: vec![List::default(); queues],
-            homes: vec![0; capacity as usize],
+            homes: PerSlot::new(seat),
         }
     }
 
@@ -25,11 +23,15 @@ impl Queues {
     }
 
     pub fn home(&self, slot: Slot) -> usize {
-        self.homes[slot.index()].into()
+        self.homes[slot].into()
     }
 
     pub fn coldest(&self, queue: usize) -> Option<Slot> {
         self.lists[queue].coldest().map(Slot)
+    }
+
+    pub fn hottest(&self, queue: usize) -> Option<Slot> {
+        self.lists[queue].hottest().map(Slot)
     }
 
     pub fn pop(&mut self, queue: usize) -> Option<Slot> {
@@ -38,7 +40,7 @@ impl Queues {
 
     /// Adds a slot that is in no queue, at the hot end.
     pub fn push(&mut self, queue: usize, slot: Slot) {
-        self.homes[slot.index()] = queue as u8;
+        self.homes[slot] = queue as u8;
         self.links.push_hot(&mut self.lists[queue], slot.0);
     }
 
@@ -48,10 +50,11 @@ impl Queues {
         self.push(queue, slot);
     }
 
-    pub fn make_coldest(&mut self, slot: Slot) {
+    /// Moves a slot from wherever it is to a queue's cold end.
+    pub fn make_coldest(&mut self, queue: usize, slot: Slot) {
         self.remove(slot);
-        let home = self.home(slot);
-        self.links.push_cold(&mut self.lists[home], slot.0);
+        self.homes[slot] = queue as u8;
+        self.links.push_cold(&mut self.lists[queue], slot.0);
     }
 
     pub fn validate(&self, blocks: u32) -> Result<(), String> {
@@ -64,7 +67,7 @@ impl Queues {
         check(queued == blocks, "each block is in one queue")
     }
 
-    fn remove(&mut self, slot: Slot) {
+    pub fn remove(&mut self, slot: Slot) {
         let home = self.home(slot);
         self.links.remove(&mut self.lists[home], slot.0);
     }

@@ -1,20 +1,42 @@
 //! The blocks of a level that has no partitions, and who stored them.
 
-use crate::directory::Directory;
-use crate::policy::check;
-use crate::{ClientId, PartitionSummary, Placement, RangeId, Replacement, Request, Slot, Wants};
+use super::{Directory, PerSlot, check, grown};
+use crate::{
+    ClientId, Evicted, PartitionSummary, Placement, RangeId, Replacement, Request, Seat, Slot,
+    Stored, Wants,
+};
+
+/// The methods of [`crate::Policy`] that only describe a level's `residents`.
+macro_rules! summaries {
+    ($($residents:ident).+, $wants:expr) => {
+        fn placement(&self, client: $crate::ClientId) -> $crate::Placement {
+            self.$($residents).+.placement(client, $wants)
+        }
+
+        fn partitions(&self) -> Vec<$crate::PartitionSummary> {
+            self.$($residents).+.partitions()
+        }
+
+        fn occupied(&self) -> u32 {
+            self.$($residents).+.directory.len()
+        }
+    };
+}
+pub(crate) use summaries;
 
 pub struct Residents {
     pub directory: Directory,
+    ranges: PerSlot<RangeId>,
     /// Blocks by the client that stored them.
     held: Vec<u32>,
     hits: u64,
 }
 
 impl Residents {
-    pub fn new(capacity: u32) -> Self {
+    pub fn new(seat: Seat) -> Self {
         Self {
-            directory: Directory::new(capacity),
+            directory: Directory::new(seat),
+            ranges: PerSlot::new(seat),
             held: Vec::new(),
             hits: 0,
         }
@@ -25,15 +47,25 @@ impl Residents {
         self.directory.visit(request).inspect(|_| self.hits += 1)
     }
 
-    /// Adds an absent block in place of `victim`, or else in an unused slot.
-    pub fn insert(&mut self, request: Request, victim: Option<Slot>) -> Slot {
-        if let Some(slot) = victim {
-            self.held[self.directory.owner(slot).index()] -= 1;
+    /// The block in a slot, if it has one.
+    pub fn get(&self, slot: Slot) -> Option<Evicted> {
+        let blocks = &self.directory;
+        (slot.0 < blocks.len())
+            .then(|| Request::new(blocks.block(slot), blocks.owner(slot), self.ranges[slot]))
+    }
+
+    /// Puts an absent block in the directory's unused slot or in a victim's. If `demote`, the
+    /// victim is worth sending down.
+    pub fn place(&mut self, request: Request, slot: Slot, demote: bool) -> Stored {
+        let victim = self.get(slot);
+        if let Some(victim) = victim {
+            self.held[victim.client.index()] -= 1;
         }
-        let client = request.client.index();
-        self.held.resize(self.held.len().max(client + 1), 0);
-        self.held[client] += 1;
-        self.directory.insert(request, victim)
+        *grown(&mut self.held, request.client.index()) += 1;
+        self.directory.insert(request, victim.map(|_| slot));
+        self.ranges[slot] = request.range;
+        let demote = victim.filter(|_| demote);
+        Stored::Placed { slot, demote }
     }
 
     /// Finds an overwritten block, unless another client may still want it.
