@@ -7,7 +7,7 @@ const ONE: InstanceId = InstanceId(1);
 
 fn level(pages: u64) -> Level {
     let clic = ClicOptions::default();
-    Level::new(PolicyName::Mc2, clic, Seat::server, pages * BYTES_PER_PAGE).unwrap()
+    Level::new(PolicyName::Mc2, clic, Seat::proxy, pages * BYTES_PER_PAGE).unwrap()
 }
 
 fn version(byte: u8) -> (PageRequest, Page) {

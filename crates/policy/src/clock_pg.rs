@@ -104,7 +104,7 @@ impl Policy for ClockPg {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        if !matches!(arrival, Arrival::Fill(_)) || self.capacity == 0 {
+        if arrival == Arrival::Demote || self.capacity == 0 {
             return Stored::Refused;
         }
         if let Some(slot) = self.residents.directory.visit(request) {
@@ -140,7 +140,7 @@ impl Policy for ClockPg {
         *grown(&mut self.clients, client.index()) = Client::default();
     }
 
-    summaries!(residents, Wants::INCLUSIVE);
+    summaries!(residents, Wants::READS_AND_WRITES);
 
     fn validate(&self) -> Result<(), String> {
         self.residents.validate()

@@ -46,7 +46,7 @@ impl Policy for Demote {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        if !matches!(arrival, Arrival::Demote | Arrival::Fill(ReadMode::ReadSave)) {
+        if !Wants::EXCLUSIVE.admits(arrival) {
             return Stored::Refused;
         }
         if let Some(slot) = self.residents.directory.visit(request) {

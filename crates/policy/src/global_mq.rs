@@ -70,7 +70,7 @@ impl Policy for GlobalMq {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        if !matches!(arrival, Arrival::Demote | Arrival::Fill(ReadMode::ReadSave)) {
+        if !Wants::EXCLUSIVE.admits(arrival) {
             return Stored::Refused;
         }
         let carried = (request.tag != Tag::NONE).then_some(request.tag.0.into());

@@ -151,7 +151,7 @@ impl Policy for LruSp {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        if !matches!(arrival, Arrival::Fill(_)) {
+        if arrival == Arrival::Demote {
             return Stored::Refused;
         }
         if let Some(slot) = self.residents.directory.visit(request) {
@@ -199,7 +199,7 @@ impl Policy for LruSp {
         self.set_hints(client, &[]);
     }
 
-    summaries!(residents, Wants::INCLUSIVE);
+    summaries!(residents, Wants::READS_AND_WRITES);
 
     fn validate(&self) -> Result<(), String> {
         self.residents.validate()?;

@@ -112,6 +112,11 @@ impl PolicyName {
             )
     }
 
+    /// Whether its levels tell each other more than requests: tags, notices or lives.
+    pub(crate) fn uses_tags(self) -> bool {
+        matches!(self, Self::GlobalMq | Self::Ulc | Self::Promote)
+    }
+
     /// Whether the level decides for those below it, so that their own wants do not count.
     pub fn directs(self, seat: Seat) -> bool {
         self == Self::Ulc && !seat.follows && (seat.level == 1 || !seat.is_last)

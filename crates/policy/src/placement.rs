@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::RangeId;
+use crate::{Arrival, RangeId, ReadMode};
 
 /// Which of a range's blocks are worth sending to a level. Advice only: it may still refuse them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +35,15 @@ impl Wants {
         writes: true,
         ..Self::INCLUSIVE
     };
+
+    pub fn admits(self, arrival: Arrival) -> bool {
+        match arrival {
+            Arrival::Demote => self.demotes,
+            Arrival::Fill(ReadMode::Read) => self.reads,
+            Arrival::Fill(ReadMode::ReadSave) => self.scans,
+            Arrival::Write(_) => self.writes,
+        }
+    }
 
     pub fn or(self, other: Self) -> Self {
         Self {

@@ -8,6 +8,8 @@ pub struct Seat {
     pub is_last: bool,
     /// The level above is known to run the same policy.
     pub follows: bool,
+    /// A level below may take its evicted blocks.
+    pub may_demote: bool,
     /// A daemon's level takes its memory at the start, so that no request waits for a table to
     /// grow. A simulated one takes what its blocks need.
     pub is_live: bool,
@@ -21,6 +23,7 @@ impl Seat {
             level: 2,
             is_last: false,
             follows: false,
+            may_demote: true,
             is_live: true,
         }
     }
@@ -30,6 +33,7 @@ impl Seat {
         Self {
             level: 3,
             is_last: true,
+            may_demote: false,
             ..Self::proxy(capacity)
         }
     }

@@ -59,6 +59,7 @@ fn every_policy_keeps_its_promises_and_its_books() {
             level: random.random_range(1..4),
             is_last: random.random(),
             follows: random.random_ratio(1, 4),
+            may_demote: random.random_ratio(3, 4),
             is_live: random.random(),
         };
         let clic = ClicOptions {

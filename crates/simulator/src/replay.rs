@@ -3,8 +3,8 @@
 
 use foldhash::{HashMap, HashSet};
 use mlcache_policy::{
-    Above, Arrival, BlockId, ClientId, Hierarchy, Placement, Plan, RangeId, ReadMode, Request,
-    Wants,
+    Above, Arrival, BlockId, ClientId, Hierarchy, Hint, Pattern, Placement, Plan, RangeId,
+    ReadMode, Request, Wants,
 };
 use mlcache_trace::{Event, Hints, Outcome};
 
@@ -19,10 +19,11 @@ impl Answer {
         wants.fold(Wants::default(), Wants::or)
     }
 
-    /// Whether a page that was read stays in the tier, so that demoting it would add nothing.
+    /// Whether a page that was read stays in a shared partition, so that demoting it adds nothing.
     fn is_inclusive(&self, range: RangeId) -> bool {
         let is_in_proxy = self.0.len() > 1 && self.0[0].of(range).allocated > 0;
-        self.wants(range).reads && !is_in_proxy
+        let is_shared = self.0.last().is_some_and(|server| server.of(range).shared);
+        is_shared && self.wants(range).reads && !is_in_proxy
     }
 }
 
@@ -51,7 +52,7 @@ impl Replay {
             Event::Read(request, outcome) => {
                 let source = match self.levels.plan().is_tier {
                     true => self.read_from_tier(own(request), *outcome),
-                    false => self.levels.access(own(request)),
+                    false => self.access(own(request)),
                 };
                 self.tally.of(client).count_read(source);
             }
@@ -76,6 +77,15 @@ impl Replay {
         self.tally
             .of(client)
             .count_demotions(self.levels.take_demotions());
+    }
+
+    fn access(&mut self, request: Request) -> Option<usize> {
+        if !self.levels.plan().has_hints && self.tally.of(request.client).is_untouched() {
+            // One range of unknown size, which is shared if other clients name it too.
+            let hint = Hint::new(request.range, Pattern::Random, u32::MAX, 1.0);
+            self.levels.set_hints(request.client, &[hint]);
+        }
+        self.levels.access(request)
     }
 
     fn report(&mut self, client: ClientId, Hints { buffers, hints }: &Hints) {
@@ -121,11 +131,7 @@ impl Replay {
         );
         let (source, is_filled) = match outcome {
             Some(Outcome::Unasked) => {
-                let is_wanted = if request.scan {
-                    wants.scans
-                } else {
-                    wants.reads
-                };
+                let is_wanted = wants.admits(Arrival::Fill(mode));
                 if is_wanted {
                     self.levels.offer(request, Arrival::Fill(mode));
                 }

@@ -118,19 +118,27 @@ impl Experiment {
         let mut is_warm = self.warmup == 0;
         loop {
             batch.clear();
-            while batch.len() < BATCH_EVENTS
-                && (is_warm || requests < self.warmup)
-                && let Some(event) = source.next()?
-            {
-                requests += u64::from(matches!(event, Event::Read(..)));
-                live.count(&event);
-                future
-                    .iter_mut()
-                    .try_for_each(|future| future.add(&event, is_warm))?;
-                batch.push(event);
-            }
+            let to_warm =
+                usize::try_from(self.warmup.saturating_sub(requests)).unwrap_or(usize::MAX);
+            source.fill(
+                &mut batch,
+                if is_warm {
+                    BATCH_EVENTS
+                } else {
+                    to_warm.min(BATCH_EVENTS)
+                },
+            )?;
             if batch.is_empty() {
                 break;
+            }
+            for event in &batch {
+                requests += u64::from(matches!(event, Event::Read(..)));
+                live.count(event);
+            }
+            if let Some(future) = &mut future {
+                batch
+                    .iter()
+                    .try_for_each(|event| future.add(event, is_warm))?;
             }
             match &mut runs[..] {
                 [Some(only)] => only.play(&batch),

@@ -24,6 +24,10 @@ impl Counts {
         self.hits.iter().sum::<u64>() + self.misses
     }
 
+    pub fn is_untouched(&self) -> bool {
+        self.misses == 0 && self.requests() == 0
+    }
+
     pub fn count_read(&mut self, source: Option<usize>) {
         *source.map_or(&mut self.misses, |level| &mut self.hits[level]) += 1;
     }

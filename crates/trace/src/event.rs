@@ -111,6 +111,16 @@ pub trait Source {
     /// `None` at the end.
     fn next(&mut self) -> Result<Option<Event>, Error>;
 
+    /// Appends events until the batch has `most`, or the trace ends.
+    fn fill(&mut self, batch: &mut Vec<Event>, most: usize) -> Result<(), Error> {
+        while batch.len() < most
+            && let Some(event) = self.next()?
+        {
+            batch.push(event);
+        }
+        Ok(())
+    }
+
     fn about(&self) -> About;
 
     fn progress(&self) -> Progress;

@@ -38,6 +38,15 @@ const OTHER_FORMATS: [(&[u8], &str); 6] = [
 pub(crate) trait Format {
     fn next(&mut self) -> Result<Option<Event>, Problem>;
 
+    fn fill(&mut self, batch: &mut Vec<Event>, most: usize) -> Result<(), Problem> {
+        while batch.len() < most
+            && let Some(event) = self.next()?
+        {
+            batch.push(event);
+        }
+        Ok(())
+    }
+
     fn about(&self) -> About;
 }
 
@@ -167,12 +176,22 @@ fn recognise(
     Ok(format)
 }
 
+impl TraceFile {
+    fn error(&self, problem: Problem) -> Error {
+        let name = self.name.clone();
+        Error::File { name, problem }
+    }
+}
+
 impl Source for TraceFile {
     fn next(&mut self) -> Result<Option<Event>, Error> {
-        self.format.next().map_err(|problem| Error::File {
-            name: self.name.clone(),
-            problem,
-        })
+        self.format.next().map_err(|problem| self.error(problem))
+    }
+
+    fn fill(&mut self, batch: &mut Vec<Event>, most: usize) -> Result<(), Error> {
+        self.format
+            .fill(batch, most)
+            .map_err(|problem| self.error(problem))
     }
 
     fn about(&self) -> About {

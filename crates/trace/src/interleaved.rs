@@ -22,7 +22,13 @@ pub struct Interleaved {
 
 impl Interleaved {
     /// If `is_disjoint`, no two clients have a block in common, whatever the numbers say.
-    pub fn new(sources: Vec<Box<dyn Source>>, is_disjoint: bool) -> Result<Self, Error> {
+    pub fn of(
+        mut sources: Vec<Box<dyn Source>>,
+        is_disjoint: bool,
+    ) -> Result<Box<dyn Source>, Error> {
+        if sources.len() == 1 && !is_disjoint {
+            return Ok(sources.remove(0));
+        }
         let mut abouts = sources.iter().map(|source| source.about());
         if let Some(recording) = abouts.find(|about| about.server.is_some() && sources.len() > 1) {
             let title = recording.title;
@@ -30,13 +36,13 @@ impl Interleaved {
                 "{title} has all the clients of its server, and runs alone"
             )));
         }
-        Ok(Self {
+        Ok(Box::new(Self {
             turns: (0..sources.len()).collect(),
             ids: vec![Vec::new(); sources.len()],
             sources,
             clients: Vec::new(),
             is_disjoint,
-        })
+        }))
     }
 
     fn adopt(&mut self, source: usize, own: ClientId) -> Result<(ClientId, u64), Error> {

@@ -44,6 +44,7 @@ impl Lines {
     }
 
     /// Moves to the next line. Returns false at the end.
+    #[inline]
     pub fn advance(&mut self) -> Result<bool, Problem> {
         loop {
             let Range { start, end } = self.unread;

@@ -18,7 +18,7 @@ const FREE: u64 = 0;
 #[derive(Clone, Copy)]
 pub struct Sending {
     pub wants: Wants,
-    /// A page that was read stays in the tier, so that demoting it would add nothing.
+    /// A page that was read stays in a shared partition, so that demoting it would add nothing.
     pub inclusive: bool,
 }
 
@@ -100,7 +100,7 @@ impl RangeState {
         let sending = Sending {
             wants: placed.wants,
             // A range that only other hosts share is still exclusive in this host's proxy.
-            inclusive: placed.wants.reads && placed.proxy_allocated == 0,
+            inclusive: placed.shared && placed.wants.reads && placed.proxy_allocated == 0,
         };
         self.sending.store(sending.to_byte(), Relaxed);
     }

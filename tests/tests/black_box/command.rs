@@ -5,31 +5,10 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use mlcache_install::Programs;
-use mlcache_tests::{Sql, Tier, eventually};
+use mlcache_tests::{Sql, Tier, eventually, mlcache, outcome};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
-
-fn mlcache(arguments: &[&str]) -> Command {
-    let mut command = Command::new(
-        Programs::beside_this_one()
-            .unwrap()
-            .program("mlcache")
-            .unwrap(),
-    );
-    command.args(arguments);
-    command
-}
-
-/// What it printed, on standard error if it failed.
-fn outcome(command: &mut Command) -> Result<String, String> {
-    let output = command.output().unwrap();
-    match output.status.success() {
-        true => Ok(String::from_utf8(output.stdout).unwrap()),
-        false => Err(String::from_utf8(output.stderr).unwrap()),
-    }
-}
 
 fn processes_in(folder: &str) -> usize {
     let folders = fs::read_dir("/proc").unwrap().flatten();

@@ -1,30 +1,8 @@
 //! A hit is a file read that did not happen. The kernel counts those, and PostgreSQL its misses.
 
+use mlcache_tests::table::{BLOCKS_PER_MB, SCAN, create_table, lookups};
 use mlcache_tests::{Sql, Tier, eventually};
 use postgres::Client;
-
-const SCAN: &str = "SELECT sum(id) FROM t";
-const BLOCKS_PER_MB: i64 = 128;
-
-/// One row in each block.
-fn create_table(db: &mut Client, blocks: i64) {
-    db.run(&format!(
-        "CREATE TABLE t WITH (fillfactor = 10) AS
-             SELECT id, repeat('x', 1000) AS pad FROM generate_series(1, {blocks}) id;
-         ALTER TABLE t ADD PRIMARY KEY (id);
-         SET enable_indexonlyscan = off"
-    ));
-    db.run("VACUUM (FREEZE, ANALYZE) t");
-    db.run("CHECKPOINT");
-    assert_eq!(db.int("SELECT pg_relation_size('t') / 8192"), blocks);
-}
-
-fn lookups(blocks: i64, count: i64) -> String {
-    format!(
-        "SELECT sum((SELECT length(pad) FROM t WHERE id = key))
-         FROM (SELECT ceil(random() * {blocks})::int AS key FROM generate_series(1, {count})) keys"
-    )
-}
 
 /// Of the misses in `shared_buffers`, the share that read no file.
 fn served_share(db: &mut Client, sql: &str) -> f64 {

@@ -3,5 +3,7 @@ mod daemons;
 mod hints;
 mod hits;
 mod outages;
+mod simulator;
 mod sql_objects;
 mod stale_pages;
+mod traces;

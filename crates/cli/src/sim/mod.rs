@@ -73,7 +73,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
     };
 
     let bar = progress_bar("simulating");
-    let mut results = experiment.run(&mut source, |progress, requests| {
+    let mut results = experiment.run(&mut *source, |progress, requests| {
         show(&bar, progress);
         bar.set_message(format!("{} requests", HumanCount(requests)));
     })?;
@@ -106,7 +106,7 @@ fn distinct<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     firsts
 }
 
-fn open(flags: &Flags) -> anyhow::Result<Interleaved> {
+fn open(flags: &Flags) -> anyhow::Result<Box<dyn Source>> {
     let columns = Columns {
         block: flags.column.clone(),
         client: flags.client_column.clone(),
@@ -136,7 +136,7 @@ fn open(flags: &Flags) -> anyhow::Result<Interleaved> {
             .unwrap_or(flags.warmup.saturating_add(counted));
         sources.push(Box::new(Generator::new(&mixes, requests, flags.seed)));
     }
-    Ok(Interleaved::new(sources, flags.disjoint)?)
+    Ok(Interleaved::of(sources, flags.disjoint)?)
 }
 
 fn levels(flags: &Flags, about: &About) -> anyhow::Result<Vec<Levels>> {
@@ -158,7 +158,7 @@ fn size_of_data(flags: &Flags) -> anyhow::Result<u64> {
         bail!("{} can be read only once, and {why}", pipe.display());
     }
     let bar = progress_bar("counting blocks");
-    Ok(count_blocks(&mut open(flags)?, |progress| {
+    Ok(count_blocks(&mut *open(flags)?, |progress| {
         show(&bar, progress)
     })?)
 }

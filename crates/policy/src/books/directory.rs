@@ -29,7 +29,6 @@ impl Directory {
     pub fn new(seat: Seat) -> Self {
         let entries = seat.reserved(seat.capacity);
         Self {
-            // A table that is at most half full clears its tombstones in place and never grows.
             index: HashTable::with_capacity(2 * entries + 2),
             entries: Vec::with_capacity(entries),
             capacity: seat.capacity,
@@ -62,12 +61,14 @@ impl Directory {
         entry.owner == client && !entry.used_by_others
     }
 
+    #[inline]
     pub fn find(&self, block: BlockId) -> Option<Slot> {
         let is_block = |&slot: &Slot| self.block(slot) == block;
         self.index.find(hash(block), is_block).copied()
     }
 
     /// Finds the block, and notes that the client uses it.
+    #[inline]
     pub fn visit(&mut self, request: Request) -> Option<Slot> {
         let slot = self.find(request.block)?;
         let entry = &mut self.entries[slot.index()];
@@ -76,6 +77,7 @@ impl Directory {
     }
 
     /// Puts an absent block in place of the one in `reuse`, or else in an unused slot.
+    #[inline]
     pub fn insert(&mut self, request: Request, reuse: Option<Slot>) -> Slot {
         let entry = Entry {
             block: request.block,
@@ -93,6 +95,10 @@ impl Directory {
             None => self.entries.push(entry),
         }
         let rehash = |slot: &Slot| hash(self.entries[slot.index()].block);
+        // A table that is at most half full seldom needs a tombstone, and clears them in place.
+        if reuse.is_none() {
+            self.index.reserve(self.entries.len() + 2, rehash);
+        }
         self.index.insert_unique(hash(request.block), slot, rehash);
         slot
     }

@@ -1,6 +1,6 @@
 //! Doubly linked lists of indices, ordered from cold to hot.
 
-use super::check;
+use super::{check, grown};
 
 const NONE: u32 = u32::MAX;
 
@@ -35,7 +35,7 @@ impl List {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Link {
     colder: u32,
     hotter: u32,
@@ -89,10 +89,9 @@ impl Links {
         )
     }
 
+    #[inline]
     fn insert(&mut self, list: &mut List, item: u32, link: Link) {
-        if self.0.len() <= item as usize {
-            self.0.resize(item as usize + 1, link);
-        }
+        grown(&mut self.0, item as usize);
         self.join(list, link.colder, item);
         self.join(list, item, link.hotter);
         list.len += 1;

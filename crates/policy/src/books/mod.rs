@@ -25,9 +25,14 @@ pub fn check(holds: bool, claim: &str) -> Result<(), String> {
 }
 
 /// The item at a dense index, which starts as the default.
+#[inline]
 pub fn grown<T: Default>(items: &mut Vec<T>, index: usize) -> &mut T {
+    #[cold]
+    fn grow<T: Default>(items: &mut Vec<T>, length: usize) {
+        items.resize_with(length, T::default);
+    }
     if items.len() <= index {
-        items.resize_with(index + 1, T::default);
+        grow(items, index + 1);
     }
     &mut items[index]
 }

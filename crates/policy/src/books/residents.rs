@@ -26,7 +26,8 @@ pub(crate) use summaries;
 
 pub struct Residents {
     pub directory: Directory,
-    ranges: PerSlot<RangeId>,
+    /// Only a demotion needs them.
+    ranges: Option<PerSlot<RangeId>>,
     /// Blocks by the client that stored them.
     held: Vec<u32>,
     hits: u64,
@@ -36,13 +37,14 @@ impl Residents {
     pub fn new(seat: Seat) -> Self {
         Self {
             directory: Directory::new(seat),
-            ranges: PerSlot::new(seat),
+            ranges: seat.may_demote.then(|| PerSlot::new(seat)),
             held: Vec::new(),
             hits: 0,
         }
     }
 
     /// Looks the block up for a read, which counts as a hit.
+    #[inline]
     pub fn hit(&mut self, request: Request) -> Option<Slot> {
         self.directory.visit(request).inspect(|_| self.hits += 1)
     }
@@ -50,12 +52,18 @@ impl Residents {
     /// The block in a slot, if it has one.
     pub fn get(&self, slot: Slot) -> Option<Evicted> {
         let blocks = &self.directory;
+        let range = || {
+            self.ranges
+                .as_ref()
+                .map_or(RangeId::UNHINTED, |ranges| ranges[slot])
+        };
         (slot.0 < blocks.len())
-            .then(|| Request::new(blocks.block(slot), blocks.owner(slot), self.ranges[slot]))
+            .then(|| Request::new(blocks.block(slot), blocks.owner(slot), range()))
     }
 
     /// Puts an absent block in the directory's unused slot or in a victim's. If `demote`, the
     /// victim is worth sending down.
+    #[inline]
     pub fn place(&mut self, request: Request, slot: Slot, demote: bool) -> Stored {
         let victim = self.get(slot);
         if let Some(victim) = victim {
@@ -63,8 +71,10 @@ impl Residents {
         }
         *grown(&mut self.held, request.client.index()) += 1;
         self.directory.insert(request, victim.map(|_| slot));
-        self.ranges[slot] = request.range;
-        let demote = victim.filter(|_| demote);
+        if let Some(ranges) = &mut self.ranges {
+            ranges[slot] = request.range;
+        }
+        let demote = victim.filter(|_| demote && self.ranges.is_some());
         Stored::Placed { slot, demote }
     }
 

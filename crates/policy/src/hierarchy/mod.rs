@@ -33,6 +33,8 @@ struct Client {
 pub struct Hierarchy {
     plan: Plan,
     reserves_a_buffer: bool,
+    uses_tags: bool,
+    demotable_levels: usize,
     clients: Vec<Client>,
     first: Vec<FirstLevel>,
     lower: Vec<Box<dyn Policy>>,
@@ -44,6 +46,8 @@ impl Hierarchy {
     pub fn new(plan: Plan) -> Self {
         Self {
             reserves_a_buffer: plan.reserves_a_buffer(),
+            uses_tags: plan.levels.iter().any(|(policy, _)| policy.uses_tags()),
+            demotable_levels: plan.demotable_levels(),
             clients: Vec::new(),
             first: Vec::new(),
             lower: (1..plan.levels.len())
@@ -59,6 +63,7 @@ impl Hierarchy {
     }
 
     /// The client's cache at `level`, counted from 0.
+    #[inline]
     pub fn level(&mut self, client: ClientId, level: usize) -> &mut dyn Policy {
         match level.checked_sub(1) {
             None => self.first(client).policy.as_mut(),
@@ -67,6 +72,7 @@ impl Hierarchy {
     }
 
     /// By the level that they were sent to, since the last call.
+    #[inline]
     pub fn take_demotions(&mut self) -> impl Iterator<Item = Demotions> {
         self.demotions.iter_mut().map(std::mem::take)
     }
@@ -91,23 +97,22 @@ impl Hierarchy {
     }
 
     /// Serves an application's access. Returns the level that had the block, or `None` for the disk.
+    #[inline]
     pub fn access(&mut self, request: Request) -> Option<usize> {
         // Nothing above the first level keeps the block.
         self.read(request, ReadMode::ReadSave).0
     }
 
     /// Also returns whether a level wanted the block as a fill.
+    #[inline]
     pub fn read(&mut self, request: Request, mode: ReadMode) -> (Option<usize>, bool) {
-        let accesses = &mut self.client(request.client).accesses;
-        *accesses = (*accesses + 1) % ACCESSES_BETWEEN_LIVES;
-        if *accesses == 1 {
-            self.pass_lives_down(request.client);
-        }
         if self.reserves_a_buffer && self.first(request.client).reserved == Some(request.block) {
             return (Some(0), false);
         }
-        let (source, _, wanted) = self.read_from(0, request, mode, Tag::NONE);
-        (source, wanted)
+        match self.uses_tags {
+            true => self.read_through::<true>(request, mode),
+            false => self.read_through::<false>(request, mode),
+        }
     }
 
     /// Offers a block that no level was asked for, to each level in turn as a proxy would.
@@ -117,7 +122,7 @@ impl Hierarchy {
             return;
         }
         for level in 0..self.plan.levels.len() {
-            let kept = self.store(level, request, arrival) != Stored::Refused;
+            let kept = self.store(level, request, arrival).is_some();
             request.tag = self.level(request.client, level).tags(request).down;
             if kept && matches!(arrival, Arrival::Fill(_)) {
                 arrival = Arrival::Fill(ReadMode::Read);
@@ -128,7 +133,7 @@ impl Hierarchy {
     /// Puts a block in the last level, if its policy will have it.
     pub fn preload(&mut self, request: Request) {
         let last = self.plan.levels.len() - 1;
-        if self.store(last, request, Arrival::Demote) == Stored::Refused {
+        if self.store(last, request, Arrival::Demote).is_none() {
             self.store(last, request, Arrival::Fill(ReadMode::ReadSave));
         }
     }
@@ -149,17 +154,25 @@ impl Hierarchy {
         crate::books::grown(&mut self.clients, client.index())
     }
 
+    #[inline]
     fn first(&mut self, client: ClientId) -> &mut FirstLevel {
         let index = if self.lower.is_empty() {
             0
         } else {
             client.index()
         };
-        while self.first.len() <= index {
+        if self.first.len() <= index {
+            self.add_first_levels(index);
+        }
+        &mut self.first[index]
+    }
+
+    #[cold]
+    fn add_first_levels(&mut self, last: usize) {
+        while self.first.len() <= last {
             let (policy, reserved) = (self.plan.build(0), None);
             self.first.push(FirstLevel { policy, reserved });
         }
-        &mut self.first[index]
     }
 
     fn pass_lives_down(&mut self, client: ClientId) {
@@ -173,38 +186,60 @@ impl Hierarchy {
         }
     }
 
-    /// `claimed` is the greatest tag that the levels above have for the answer. Returns the level
-    /// that had the block, the answer's tag, and whether a level wanted a fill.
-    fn read_from(
+    /// Goes down until a level hits, and then fills the levels that want the block, from below.
+    /// Most policies need no `TAGS`, and run much faster without.
+    fn read_through<const TAGS: bool>(
         &mut self,
-        level: usize,
-        request: Request,
-        mode: ReadMode,
-        claimed: Tag,
-    ) -> (Option<usize>, Tag, bool) {
-        if level == self.plan.levels.len() {
-            return (None, claimed, false);
+        mut request: Request,
+        mut mode: ReadMode,
+    ) -> (Option<usize>, bool) {
+        let client = request.client;
+        if TAGS {
+            self.count_access(client);
         }
-        let cache = self.level(request.client, level);
-        let (lookup, tags) = (cache.read(request, mode), cache.tags(request));
-        let claimed = claimed.max(tags.up);
-        if matches!(lookup, Lookup::Hit(_)) {
-            self.deliver_notices(level, request.client);
-            return (Some(level), claimed, false);
+        // A bit for each level: it wants a fill; it was asked with READ-SAVE.
+        let (mut wanting, mut saving, mut asked) = (0u32, 0u32, 0);
+        let (mut source, mut answer) = (None, Tag::NONE);
+        while asked < self.plan.levels.len() && source.is_none() {
+            let cache = self.level(client, asked);
+            let lookup = cache.read(request, mode);
+            if TAGS {
+                let tags = cache.tags(request);
+                (request.tag, answer) = (tags.down, answer.max(tags.up));
+            }
+            source = matches!(lookup, Lookup::Hit(_)).then_some(asked);
+            wanting |= u32::from(lookup.is_wanted()) << asked;
+            saving |= u32::from(mode == ReadMode::ReadSave) << asked;
+            (mode, asked) = (lookup.mode_below(mode), asked + 1);
         }
-        let onward = Request {
-            tag: tags.down,
-            ..request
-        };
-        let (source, tag, wanted) =
-            self.read_from(level + 1, onward, lookup.mode_below(mode), claimed);
-        if lookup.is_wanted() {
-            self.store(level, Request { tag, ..request }, Arrival::Fill(mode));
-        } else if level == 0 && self.reserves_a_buffer {
-            self.first(request.client).reserved = Some(request.block);
+        if TAGS {
+            request.tag = answer;
         }
-        self.deliver_notices(level, request.client);
-        (source, tag, wanted || lookup.is_wanted())
+        for level in (0..asked).rev() {
+            if wanting >> level & 1 == 1 {
+                let mode = if saving >> level & 1 == 1 {
+                    ReadMode::ReadSave
+                } else {
+                    ReadMode::Read
+                };
+                self.store(level, request, Arrival::Fill(mode));
+            }
+            if TAGS {
+                self.deliver_notices(level, client);
+            }
+        }
+        if self.reserves_a_buffer && wanting & 1 == 0 && source != Some(0) {
+            self.first(client).reserved = Some(request.block);
+        }
+        (source, wanting != 0)
+    }
+
+    fn count_access(&mut self, client: ClientId) {
+        let accesses = &mut self.client(client).accesses;
+        *accesses = (*accesses + 1) % ACCESSES_BETWEEN_LIVES;
+        if *accesses == 1 {
+            self.pass_lives_down(client);
+        }
     }
 
     fn deliver_notices(&mut self, from: usize, client: ClientId) {
@@ -215,29 +250,28 @@ impl Hierarchy {
         }
     }
 
-    fn store(&mut self, level: usize, request: Request, arrival: Arrival) -> Stored {
-        let stored = self.level(request.client, level).store(request, arrival);
-        if let Stored::Placed {
-            demote: Some(victim),
-            ..
-        } = stored
-        {
-            self.demote(level + 1, victim);
+    /// Returns whether the level took the block's bytes, or `None` if it refused the block.
+    #[inline]
+    fn store(&mut self, level: usize, request: Request, arrival: Arrival) -> Option<bool> {
+        match &self.level(request.client, level).store(request, arrival) {
+            Stored::Refused => None,
+            Stored::Present => Some(false),
+            Stored::Placed { demote, .. } => {
+                if let Some(victim) = demote {
+                    self.demote(level + 1, *victim);
+                }
+                Some(true)
+            }
         }
-        stored
     }
 
     /// Returns whether some level took the block's bytes.
     fn demote(&mut self, level: usize, request: Request) -> bool {
-        let mut from_here_on = self.plan.levels.iter().skip(level);
-        if !from_here_on.any(|(policy, _)| policy.takes_demotions()) {
+        if level >= self.demotable_levels {
             return false;
         }
-        let moved = match self.store(level, request, Arrival::Demote) {
-            Stored::Placed { .. } => true,
-            Stored::Present => false,
-            Stored::Refused => self.demote(level + 1, request),
-        };
+        let stored = self.store(level, request, Arrival::Demote);
+        let moved = stored.unwrap_or_else(|| self.demote(level + 1, request));
         self.demotions[level].sent += 1;
         self.demotions[level].aborted += u64::from(!moved);
         moved

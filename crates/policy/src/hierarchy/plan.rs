@@ -41,8 +41,18 @@ impl Plan {
             is_last: level + 1 == self.levels.len(),
             // A server does not know its proxies' policy.
             follows: follows && !(self.is_tier && self.levels.len() == 2),
+            may_demote: level + 1 < self.demotable_levels(),
             is_live: false,
         }
+    }
+
+    /// Demotions go no further than this many levels, since none beyond would take them.
+    pub(super) fn demotable_levels(&self) -> usize {
+        let last = self
+            .levels
+            .iter()
+            .rposition(|(policy, _)| policy.takes_demotions());
+        last.map_or(0, |level| level + 1)
     }
 
     pub(super) fn reserves_a_buffer(&self) -> bool {

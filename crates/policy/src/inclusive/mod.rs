@@ -1,5 +1,5 @@
-//! Policies under which a level keeps whatever is read through it, and takes no hints. They differ
-//! only in their [`Replacer`].
+//! Policies under which a level keeps whatever is read through it, and either what is written or
+//! what is demoted. They take no hints, and differ only in their [`Replacer`].
 //!
 //! One departure is common to all: an overwritten block moves to the cold end of its queue.
 
@@ -34,7 +34,7 @@ pub enum Operation {
 
 pub trait Replacer: Send {
     const QUEUES: usize;
-    /// It takes demoted blocks as well.
+    /// It takes demoted blocks in place of written ones.
     const DEMOTIONS: bool = false;
 
     fn new(seat: Seat) -> Self;
@@ -62,6 +62,7 @@ pub struct Inclusive<R> {
 impl<R: Replacer> Inclusive<R> {
     const WANTS: Wants = Wants {
         demotes: R::DEMOTIONS,
+        writes: !R::DEMOTIONS,
         ..Wants::INCLUSIVE
     };
 
@@ -85,10 +86,8 @@ impl<R: Replacer> Policy for Inclusive<R> {
     }
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
-        match arrival {
-            Arrival::Fill(_) => {}
-            Arrival::Demote if R::DEMOTIONS => {}
-            Arrival::Demote | Arrival::Write(_) => return Stored::Refused,
+        if !Self::WANTS.admits(arrival) {
+            return Stored::Refused;
         }
         self.replacer
             .observe(request.block, Operation::Store(arrival));

@@ -1,8 +1,9 @@
-//! W-TinyLFU (Einziger, Friedman and Manes, 2017), with moka as the main cache: it decides whether
-//! a block that leaves the window is more popular than its own LRU victim.
+//! W-TinyLFU (Einziger, Friedman and Manes, 2017), with moka as the main cache: it counts the
+//! frequencies, and decides whether a block that leaves the window is more popular than its victim.
 //!
-//! moka has no window, so that is ours: an LRU stack of 1% of the level. Its main cache is plain LRU,
-//! not segmented, and it starts to count frequencies once it is half full.
+//! moka lacks the window, an LRU stack of 1% of the level, and the protected segment, 80% of the
+//! rest, so those are added around it. Without protection, one block that was once popular sits at
+//! moka's cold end and turns every newcomer away.
 
 use std::sync::mpsc::{Receiver, channel};
 
@@ -10,32 +11,70 @@ use foldhash::quality::FixedState;
 use moka::sync::Cache;
 
 use super::{Operation, Replacer};
-use crate::books::{Directory, PerSlot, Queues};
+use crate::books::{Directory, Links, List, PerSlot, Queues};
 use crate::{BlockId, Seat, Slot};
 
 const WINDOW: usize = 0;
-/// moka keeps the order of these.
+/// In moka's order.
 const MAIN: usize = 1;
 /// Overwritten, or given up by moka.
 const SPENT: usize = 2;
+/// It takes about a second.
+const MOST_BLOCKS_TO_COUNT_EARLY: u32 = 1 << 20;
 
 pub struct WTinyLfu {
     window_blocks: u32,
+    protected_blocks: u32,
     main: Cache<BlockId, Slot, FixedState>,
     /// What moka has evicted or turned away. It is emptied after every insertion.
     given_up: Receiver<Slot>,
     blocks: PerSlot<BlockId>,
+    is_protected: PerSlot<bool>,
+    protected: List,
+    protected_links: Links,
+}
+
+/// moka counts no access until it has been half full, and so would hold the first blocks cheap.
+fn start_counting(main: &Cache<BlockId, Slot, FixedState>, capacity: u32) {
+    if capacity <= MOST_BLOCKS_TO_COUNT_EARLY {
+        let blocks = (0..=u64::from(capacity / 2)).map(BlockId);
+        blocks.clone().for_each(|block| main.insert(block, Slot(0)));
+        main.run_pending_tasks();
+        blocks.for_each(|block| main.invalidate(&block));
+        main.run_pending_tasks();
+    }
 }
 
 impl WTinyLfu {
-    fn offer_to_main(&mut self, queues: &mut Queues, slot: Slot) {
+    /// For a block that moka has already, this counts no access.
+    fn make_hottest(&mut self, queues: &mut Queues, slot: Slot) {
         queues.requeue(MAIN, slot);
         self.main.insert(self.blocks[slot], slot);
         // moka would otherwise put its decisions off, by a clock.
         self.main.run_pending_tasks();
-        for slot in self.given_up.try_iter() {
-            queues.requeue(SPENT, slot);
+        while let Ok(slot) = self.given_up.try_recv() {
+            self.spend(queues, slot);
         }
+    }
+
+    fn unprotect(&mut self, slot: Slot) {
+        if std::mem::take(&mut self.is_protected[slot]) {
+            self.protected_links.remove(&mut self.protected, slot.0);
+        }
+    }
+
+    fn spend(&mut self, queues: &mut Queues, slot: Slot) {
+        self.unprotect(slot);
+        queues.requeue(SPENT, slot);
+    }
+
+    fn offer_to_main(&mut self, queues: &mut Queues, candidate: Slot) {
+        while queues.len(MAIN) > self.protected.len()
+            && let Some(slot) = queues.coldest(MAIN).filter(|&slot| self.is_protected[slot])
+        {
+            self.make_hottest(queues, slot);
+        }
+        self.make_hottest(queues, candidate);
     }
 }
 
@@ -44,9 +83,10 @@ impl Replacer for WTinyLfu {
 
     fn new(seat: Seat) -> Self {
         let window_blocks = seat.capacity.div_ceil(100);
+        let main_blocks = seat.capacity - window_blocks;
         let (give_up, given_up) = channel();
         let main = Cache::builder()
-            .max_capacity((seat.capacity - window_blocks).into())
+            .max_capacity(main_blocks.into())
             .initial_capacity(seat.reserved(seat.capacity))
             .eviction_listener(move |_, slot, cause| {
                 if cause.was_evicted() {
@@ -54,11 +94,16 @@ impl Replacer for WTinyLfu {
                 }
             })
             .build_with_hasher(FixedState::default());
+        start_counting(&main, main_blocks);
         Self {
             window_blocks,
+            protected_blocks: main_blocks - main_blocks.div_ceil(5),
             main,
             given_up,
             blocks: PerSlot::new(seat),
+            is_protected: PerSlot::new(seat),
+            protected: List::default(),
+            protected_links: Links::default(),
         }
     }
 
@@ -70,8 +115,19 @@ impl Replacer for WTinyLfu {
     }
 
     fn hit(&mut self, queues: &mut Queues, slot: Slot) {
-        if queues.home(slot) == WINDOW {
-            queues.requeue(WINDOW, slot);
+        let home = queues.home(slot);
+        queues.requeue(home, slot);
+        if home != MAIN {
+            return;
+        }
+        self.unprotect(slot);
+        self.is_protected[slot] = true;
+        self.protected_links.push_hot(&mut self.protected, slot.0);
+        if self.protected.len() > self.protected_blocks
+            && let Some(coldest) = self.protected.coldest().map(Slot)
+        {
+            self.unprotect(coldest);
+            self.make_hottest(queues, coldest);
         }
     }
 
@@ -81,20 +137,19 @@ impl Replacer for WTinyLfu {
         {
             self.offer_to_main(queues, candidate);
         }
-        let slot = blocks.unused_slot().or_else(|| queues.pop(SPENT));
+        let is_stuck = blocks.unused() == 0 && queues.len(SPENT) == 0;
         // A main cache without any room does not report what it turns away.
-        let slot = slot.or_else(|| {
-            let slot = queues.pop(MAIN)?;
-            self.main.invalidate(&self.blocks[slot]);
-            Some(slot)
-        })?;
-        self.blocks[slot] = new;
+        if is_stuck && let Some(slot) = queues.coldest(MAIN) {
+            self.retire(queues, slot);
+        }
+        let slot = blocks.unused_slot().or_else(|| queues.pop(SPENT))?;
+        (self.blocks[slot], self.is_protected[slot]) = (new, false);
         queues.push(WINDOW, slot);
         Some(slot)
     }
 
     fn retire(&mut self, queues: &mut Queues, slot: Slot) {
         self.main.invalidate(&self.blocks[slot]);
-        queues.requeue(SPENT, slot);
+        self.spend(queues, slot);
     }
 }

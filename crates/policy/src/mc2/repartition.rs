@@ -28,10 +28,15 @@ struct Candidate {
 }
 
 impl Mc2 {
+    #[inline]
     pub(super) fn join(&mut self, client: ClientId) {
-        if self.shares.has_joined(client) {
-            return;
+        if !self.shares.has_joined(client) {
+            self.add_client(client);
         }
+    }
+
+    #[cold]
+    fn add_client(&mut self, client: ClientId) {
         while self.clients.len() <= client.index() {
             let id = ClientId(self.clients.len() as u32);
             let partition = self.partitions.insert(Partition::new(RangeId::UNHINTED));

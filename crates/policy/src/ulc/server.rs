@@ -29,7 +29,11 @@ impl Server {
     pub fn new(seat: Seat) -> Self {
         Self {
             seat,
-            stack: Demote::new(seat),
+            // The notices are about the blocks that it would demote.
+            stack: Demote::new(Seat {
+                may_demote: true,
+                ..seat
+            }),
             owners: PerSlot::new(seat),
             notices: Vec::new(),
             keeps_last_request: false,

@@ -4,4 +4,5 @@ mod gains;
 mod global_allocation;
 mod karma;
 mod level;
+mod other_policies;
 mod shared_partitions;

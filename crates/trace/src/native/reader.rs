@@ -90,10 +90,14 @@ impl State {
             hasher.hash_one((range, block)),
             hasher.hash_one((range, block, version)),
         );
-        Ok(Request::new(block, client, RangeId(range)))
+        let range = RangeId(if self.has_hints { range } else { 0 });
+        Ok(Request::new(block, client, range))
     }
 
     fn hints(&mut self, words: &mut Words<'_>) -> Result<Event, String> {
+        if self.has_events && !self.has_hints {
+            return Err("the first hints must come before all other events".to_owned());
+        }
         let client = self.client(words)?;
         let Hints::<u64> { buffers, hints } = serde_json::from_slice(words.rest())
             .map_err(|error| format!("these are no hints: {error}"))?;

@@ -142,23 +142,29 @@ fn names<'a>(column: &'a Option<Column>, usual: &[&'a str]) -> Vec<&'a str> {
 }
 
 /// The first row that names the column of blocks or of clients.
-fn find_header(rows: &[Row], columns: &Columns) -> Result<Option<usize>, Problem> {
-    let mut names = names(&columns.block, &BLOCK_NAMES);
-    if matches!(columns.block, Some(Column::Numbered(_))) {
-        names = self::names(&columns.client, &CLIENT_NAMES);
-    }
+fn find_header(rows: &[Row], columns: &Columns, is_alone: bool) -> Result<Option<usize>, Problem> {
+    let names = match columns.block {
+        Some(Column::Numbered(_)) => names(&columns.client, &CLIENT_NAMES),
+        _ => names(&columns.block, &BLOCK_NAMES),
+    };
+    let is_asked_for = matches!(columns.block, Some(Column::Named(_)));
     let is_data =
         |row: &Row| !row.is_comment && row.fields.iter().all(|field| number(field).is_some());
     let above_data = rows
         .iter()
         .take(MOST_TITLE_LINES)
         .take_while(|row| !is_data(row));
+    let mut narrow = None;
     for (index, row) in above_data.enumerate() {
-        if !row.fields.has_number() && row.find(&names)?.is_some() {
-            return Ok(Some(index));
+        if (is_asked_for || !row.fields.has_number()) && row.find(&names)?.is_some() {
+            // Above several columns, a word alone is rather a title.
+            if is_alone || row.fields.width() > 1 {
+                return Ok(Some(index));
+            }
+            narrow.get_or_insert(index);
         }
     }
-    Ok(None)
+    Ok(narrow)
 }
 
 fn is_lis(data: &[&Row], separator: u8, name: &str) -> bool {
@@ -186,7 +192,7 @@ impl Layout {
             }
         };
         let rows = Vec::from_iter(sample.iter().map(row));
-        let header = find_header(&rows, columns)?;
+        let header = find_header(&rows, columns, is_alone)?;
         let below = &rows[header.map_or(0, |index| index + 1)..];
         let data = below
             .iter()

@@ -142,6 +142,7 @@ impl Reader {
 }
 
 impl Format for Reader {
+    #[inline]
     fn next(&mut self) -> Result<Option<Event>, Problem> {
         let is_bare = (self.layout.width, self.layout.block, self.layout.client) == (1, 0, None);
         loop {

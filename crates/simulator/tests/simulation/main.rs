@@ -1,0 +1,4 @@
+mod bound;
+mod papers;
+mod reference;
+mod runs;
