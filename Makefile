@@ -27,6 +27,7 @@ lint:
 bench: build
 	@"$(BUILT)/mlcache" bench hit
 	@"$(BUILT)/mlcache" bench memory
+	@"$(BUILT)/mlcache" bench sim
 
 # root seldom has a Rust of its own, so `sudo make install` takes what `make` has built.
 install: $(if $(SUDO_USER),,build)

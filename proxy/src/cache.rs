@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mlcache_daemon::{Session, refuse};
 use mlcache_level::{Level, Storing};
-use mlcache_policy::{Arrival, ReadMode, Tag, Wants};
+use mlcache_policy::{Arrival, Tag, Wants};
 use mlcache_protocol::{
     Answer, Frame, Header, InstanceId, Kind, Offer, Page, Placement, ProtocolError, ProxyLevel,
     ReadItem, Report, Source, StoreItem,
@@ -106,15 +106,11 @@ impl CachingSession {
 
     fn store(&self, instance: InstanceId, StoreItem { offer, bytes }: &StoreItem) {
         let (upstream, mut cache) = (&self.relay.upstream, self.cache.lock());
-        let Storing { kept, tag } = cache.keep(upstream, instance, offer, bytes);
-        let onward = match offer.arrival() {
-            Arrival::Demote if kept || cache.server_refuses_demotions => return,
-            // To the server, a page that is kept here was READ. It takes it if other hosts share it.
-            Arrival::Fill(_) if kept => Arrival::Fill(ReadMode::Read),
-            arrival => arrival,
-        };
-        let onward = Offer::new(offer.page, onward, offer.scan).tagged(tag);
-        pass_down(upstream, instance, &onward, bytes);
+        let Storing { kept, onward } = cache.keep(upstream, instance, offer, bytes);
+        // The server may want a fill or a write that is kept here too, if other hosts share the page.
+        if offer.arrival() != Arrival::Demote || !(kept || cache.server_refuses_demotions) {
+            pass_down(upstream, instance, &onward, bytes);
+        }
     }
 
     async fn report(&mut self, header: Header, mut report: Report, reply: &mut Vec<u8>) {

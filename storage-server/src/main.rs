@@ -31,7 +31,8 @@ struct Flags {
     /// Where proxies connect. Anyone who can connect can read cached table data
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
     listen: HostPort,
-    /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB
+    /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB. Policies that
+    /// remember evicted pages take up to 5% more
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     memory: Size,
     #[arg(long, value_name = "NAME", default_value = "mc2")]

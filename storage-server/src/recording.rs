@@ -14,8 +14,14 @@ const MAX_BACKLOG_BYTES: usize = 16 << 20;
 const SECONDS_UNTIL_ABANDONED: u32 = 5;
 
 #[derive(Debug, thiserror::Error)]
-#[error("another trace is being recorded from this server")]
-pub struct Busy;
+pub enum Refusal {
+    #[error("another trace is being recorded from this server")]
+    Busy,
+    #[error(
+        "the server has restarted, or heard nothing from the recorder for {SECONDS_UNTIL_ABANDONED} seconds"
+    )]
+    Lapsed,
+}
 
 #[derive(Default)]
 pub struct Recording(Option<Backlog>);
@@ -62,7 +68,10 @@ impl Recording {
         request: TraceRequest,
         level: &Level,
         reply: &mut Vec<u8>,
-    ) -> Result<(), Busy> {
+    ) -> Result<(), Refusal> {
+        if !request.start && !self.is_on() {
+            return Err(Refusal::Lapsed);
+        }
         let backlog = self.0.get_or_insert_with(|| {
             info!("recording a trace");
             Backlog {
@@ -71,7 +80,7 @@ impl Recording {
             }
         });
         if backlog.recorder != request.recorder {
-            return Err(Busy);
+            return Err(Refusal::Busy);
         }
         backlog.silent_seconds = 0;
         header.reply(Kind::Trace).write_with(reply, |out| {

@@ -40,8 +40,8 @@ pub struct Reading<'a> {
 pub struct Storing {
     /// It has the page now.
     pub kept: bool,
-    /// For the offer, if it goes on to the next level.
-    pub tag: Tag,
+    /// What to offer the next level, if anything.
+    pub onward: Offer,
 }
 
 /// What a level says to a report.
@@ -131,8 +131,8 @@ impl Level {
         demote: impl FnOnce(InstanceId, &Offer, &Page),
     ) -> Storing {
         let Some(request) = self.request(instance, &offer.page, offer.scan, offer.tag) else {
-            let (kept, tag) = (false, offer.tag);
-            return Storing { kept, tag };
+            let (kept, onward) = (false, *offer);
+            return Storing { kept, onward };
         };
         let stored = self.policy.store(request, offer.arrival());
         if let Stored::Placed {
@@ -152,10 +152,13 @@ impl Level {
             }
             self.arena.put(slot, offer.page, request.client, page);
         }
-        Storing {
-            kept: stored != Stored::Refused,
-            tag: self.policy.tags(request).down,
-        }
+        let kept = stored != Stored::Refused;
+        let arrival = offer
+            .arrival()
+            .below(kept && !self.policy.is_transient(request));
+        let onward =
+            Offer::new(offer.page, arrival, offer.scan).tagged(self.policy.tags(request).down);
+        Storing { kept, onward }
     }
 
     pub fn written(&mut self, instance: InstanceId, item: &WriteItem) {

@@ -126,6 +126,10 @@ impl Policy for ClockPg {
         }
     }
 
+    fn is_transient(&self, request: Request) -> bool {
+        self.uses_ring(request)
+    }
+
     fn set_hints(&mut self, client: ClientId, hints: &[Hint]) {
         let is_large = |hint: &&Hint| hint.pattern.is_scan() && hint.blocks > self.capacity / 4;
         let ranges = hints

@@ -36,6 +36,7 @@ impl Demote {
 }
 
 impl Policy for Demote {
+    #[inline(always)]
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
         let keep = mode == ReadMode::ReadSave;
         let Some(slot) = self.residents.hit(request) else {
@@ -45,6 +46,7 @@ impl Policy for Demote {
         Lookup::Hit(slot)
     }
 
+    #[inline(always)]
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
         if !Wants::EXCLUSIVE.admits(arrival) {
             return Stored::Refused;

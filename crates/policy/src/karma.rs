@@ -26,6 +26,7 @@ struct Client {
 pub struct Karma {
     level: Mc2,
     clients: Vec<Client>,
+    unmerged_reports: usize,
     owners: PerSlot<Option<ClientId>>,
 }
 
@@ -48,6 +49,7 @@ impl Karma {
         Self {
             level: Mc2::new(seat),
             clients: Vec::new(),
+            unmerged_reports: 0,
             owners: PerSlot::new(seat),
         }
     }
@@ -87,7 +89,17 @@ impl Policy for Karma {
             skew: None,
             ..*hint
         };
-        grown(&mut self.clients, client.index()).hints = hints.iter().map(uniform).collect();
+        let own = &mut grown(&mut self.clients, client.index()).hints;
+        let earlier = std::mem::replace(own, hints.iter().map(uniform).collect());
+        // Merging takes all the clients' hints, so a mere change of frequencies waits for a round.
+        let outline = |hint: &Hint| (hint.range, hint.pattern);
+        self.unmerged_reports += 1;
+        if earlier.iter().map(outline).eq(own.iter().map(outline))
+            && self.unmerged_reports < self.clients.len()
+        {
+            return;
+        }
+        self.unmerged_reports = 0;
 
         let mut merged: HashMap<RangeId, Hint> = HashMap::default();
         for hint in self.clients.iter().flat_map(|client| &client.hints) {

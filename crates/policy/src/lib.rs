@@ -28,7 +28,7 @@ mod ulc;
 
 pub use clic::ClicOptions;
 pub use gain::{Subrange, subranges};
-pub use hierarchy::{Demotions, Hierarchy, Plan};
+pub use hierarchy::{Counts, Hierarchy, LevelCounts, Plan, Tally};
 pub use hint::{Hint, Pattern, Skew, SkewError};
 pub use name::{PolicyName, UnknownPolicy};
 pub use placement::{PartitionSummary, Placement, RangePlacement, Replacement, Wants};

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::hierarchy::{Stage, Step};
 use crate::{
     Arrival, BlockId, ClientId, Hint, PartitionSummary, Placement, ReadMode, Request, Slot, Tag,
 };
@@ -94,6 +95,16 @@ pub trait Policy: Send {
 
     /// The client has overwritten this version of the block and will not ask for it again.
     fn retire(&mut self, request: Request);
+
+    /// For [`crate::Hierarchy::access_all`]. No policy overrides it: it is here to be compiled for each.
+    fn serve(&mut self, steps: &[Step], mut stage: Stage<'_>) {
+        stage.run(self, steps);
+    }
+
+    /// Whether the block that was just stored is kept for a moment only, as after [`Lookup::Transient`].
+    fn is_transient(&self, _request: Request) -> bool {
+        false
+    }
 
     /// The tags for the request that was just read or stored.
     fn tags(&self, request: Request) -> Tags {

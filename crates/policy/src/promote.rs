@@ -6,6 +6,7 @@
 //!
 //! Departures. Lives are counted in requests, not seconds. `shared_buffers` keeps every page that it
 //! reads, whatever the tag says. A READ-SAVE is never promoted, since nothing above would keep it.
+//! A live server counts a proxy's level once for each of its instances, which raises the limit on p.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -49,6 +50,8 @@ pub struct Promote {
     blocks_above: u64,
     random: Xoshiro256PlusPlus,
     keeps_last_read: bool,
+    /// A fill that no read came before is for the first level that takes it.
+    claimed_fill: Tag,
 }
 
 impl Promote {
@@ -64,6 +67,7 @@ impl Promote {
             blocks_above: 0,
             random: Xoshiro256PlusPlus::seed_from_u64(seat.level.into()),
             keeps_last_read: false,
+            claimed_fill: Tag::NONE,
         }
     }
 
@@ -123,7 +127,7 @@ impl Promote {
 
 impl Policy for Promote {
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
-        self.now += 1;
+        (self.now, self.claimed_fill) = (self.now + 1, Tag::NONE);
         if self.now >= self.next_step
             && let Some(life) = self.own_life()
         {
@@ -149,6 +153,11 @@ impl Policy for Promote {
             (Arrival::Fill(_), Tag(level)) => level == self.seat.level,
             _ => false,
         };
+        self.claimed_fill = if keeps {
+            Tag(self.seat.level)
+        } else {
+            Tag::NONE
+        };
         if !keeps {
             return Stored::Refused;
         }
@@ -166,7 +175,7 @@ impl Policy for Promote {
     fn tags(&self, request: Request) -> Tags {
         let keeper = self.keeps_last_read.then_some(Tag(self.seat.level));
         Tags {
-            down: request.tag,
+            down: request.tag.max(self.claimed_fill),
             up: keeper.unwrap_or_default(),
         }
     }

@@ -20,7 +20,7 @@ impl BlockId {
     }
 }
 
-/// A client of the level. Ids are small and dense: policies index by them.
+/// A client of the level. Ids are dense and below 65,536: policies index by them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ClientId(pub u32);
 
@@ -127,4 +127,14 @@ pub enum Arrival {
     Fill(ReadMode),
     /// The client has just written this version.
     Write(WriteCause),
+}
+
+impl Arrival {
+    /// How to offer the same block to the next level. To that one, a fill that stays here was a READ.
+    pub fn below(self, stays: bool) -> Self {
+        match self {
+            Self::Fill(_) if stays => Self::Fill(ReadMode::Read),
+            other => other,
+        }
+    }
 }

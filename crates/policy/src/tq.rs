@@ -1,6 +1,7 @@
 //! TQ (Li, Aboulnaga, Salem, Sachedina and Gao, FAST 2005), from its abstract and from the CLIC
 //! paper's account of it. Blocks that are written for eviction enter a high queue, and blocks that
-//! are read a low one. Other writes are ignored. The low queue gives way first, and then the block
+//! are read a low one. Other writes only bring a cached block up to date.
+//! The low queue gives way first, and then the block
 //! whose next read is predicted latest.
 //!
 //! Our own choices, for want of the paper: the low queue is LRU; a block's next read is predicted from
@@ -25,6 +26,8 @@ struct History {
     /// Unless it has been read since.
     written_at: Option<u64>,
     distance: Option<u64>,
+    /// The cached version was overwritten: when that one was due, if it was in the high queue.
+    vacated: Option<Option<u64>>,
 }
 
 pub struct Tq {
@@ -71,9 +74,23 @@ impl Tq {
         self.now += 1;
         let block = request.block.any_version();
         let mut history = self.histories.take(block).unwrap_or_default();
-        history.written_at = Some(self.now);
+        (history.written_at, history.vacated) = (Some(self.now), None);
         self.histories.push(block, history);
         self.now + history.distance.unwrap_or(self.mean_distance as u64)
+    }
+
+    fn swap_vacancy(
+        &mut self,
+        request: Request,
+        vacated: Option<Option<u64>>,
+    ) -> Option<Option<u64>> {
+        let block = request.block.any_version();
+        let history = self
+            .histories
+            .take(block)
+            .or(vacated.map(|_| History::default()))?;
+        self.histories.push(block, History { vacated, ..history });
+        history.vacated
     }
 
     fn dequeue(&mut self, slot: Slot) {
@@ -120,7 +137,11 @@ impl Policy for Tq {
             Arrival::Write(WriteCause::Eviction | WriteCause::BackgroundWriter) => {
                 Some(self.note_write(request))
             }
-            Arrival::Write(_) | Arrival::Demote => return Stored::Refused,
+            Arrival::Write(_) => match self.swap_vacancy(request, None) {
+                Some(due) => due,
+                None => return Stored::Refused,
+            },
+            Arrival::Demote => return Stored::Refused,
         };
         if let Some(slot) = self.residents.directory.visit(request) {
             self.dequeue(slot);
@@ -140,6 +161,8 @@ impl Policy for Tq {
 
     fn retire(&mut self, request: Request) {
         if let Some(slot) = self.residents.retired(request) {
+            let due = (self.queues.home(slot) == HIGH).then(|| self.due[slot]);
+            self.swap_vacancy(request, Some(due));
             self.dequeue(slot);
             self.enqueue(slot, None);
             self.queues.make_coldest(LOW, slot);

@@ -140,7 +140,7 @@ fn lru_levels_each_see_the_misses_of_the_one_above() {
             let expected = expected.or_else(|| promote(&mut shared, request.block, 20).map(|_| 1));
             assert_eq!(levels.access(request), expected, "seed {seed}");
         }
-        assert!(levels.take_demotions().eq([Demotions::default(); 2]));
+        assert!(levels.tally.total().levels[1].demotions == 0);
     }
 }
 
@@ -232,6 +232,38 @@ fn mc2_takes_blocks_from_the_least_recently_active_client() {
             }
             let stored = policy.store(request, Arrival::Demote);
             assert_eq!(stored == Stored::Present, hit, "seed {seed}, step {step}");
+        }
+    }
+}
+
+#[test]
+fn a_batch_has_the_effect_of_its_requests_one_by_one() {
+    for seed in 0..5 * SEEDS {
+        let random = &mut StdRng::seed_from_u64(seed);
+        let depth = random.random_range(1..5);
+        let level = |_| {
+            let any = PolicyName::ALL[random.random_range(0..PolicyName::ALL.len())];
+            (
+                either(random, any, PolicyName::Mc2),
+                random.random_range(0..12),
+            )
+        };
+        let plan = Plan {
+            levels: (0..depth).map(level).collect(),
+            has_hints: random.random(),
+            ..Plan::new(PolicyName::Lru, &[])
+        };
+        let [mut batched, mut single] = [plan.clone(), plan].map(Hierarchy::new);
+        for round in 0..10 {
+            let (client, hints) = (ClientId(round % 3), wild_hints(random));
+            let requests = Vec::from_iter((0..100).map(|_| request(random, 3)));
+            batched.set_hints(client, &hints);
+            single.set_hints(client, &hints);
+            batched.access_all(requests.iter().copied());
+            for request in requests {
+                single.access(request);
+            }
+            assert_eq!(batched.tally, single.tally, "seed {seed}");
         }
     }
 }

@@ -46,6 +46,14 @@ impl Report {
         for (count, limit, what) in [
             (report.name.len(), MAX_NAME_BYTES, "bytes of name"),
             (report.hints.len(), MAX_HINTS, "hints"),
+            (
+                report
+                    .proxy
+                    .as_ref()
+                    .map_or(0, |proxy| proxy.allocated.len()),
+                MAX_HINTS,
+                "allocations",
+            ),
             (skew_pairs, MAX_SKEW_PAIRS, "pairs in a skew"),
         ] {
             if count > limit {

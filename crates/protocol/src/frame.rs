@@ -10,7 +10,7 @@ use crate::{
     StoreItem, TraceItem, WriteItem,
 };
 
-pub const VERSION: u8 = 1;
+pub const VERSION: u8 = 2;
 pub const HEADER_BYTES: usize = size_of::<RawHeader>();
 pub const MAX_BODY_BYTES: usize = 2 << 20;
 const MAX_NOTICE_BYTES: usize = 4096;

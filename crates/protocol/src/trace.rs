@@ -76,6 +76,9 @@ pub struct TraceRequest {
     /// Asks instead for the pages in [`MAX_LISTED_SLOTS`] of the server's slots, from this one on.
     #[serde(default)]
     pub first_slot: Option<u32>,
+    /// This is the recorder's first request. Any other is refused if the recording has lapsed.
+    #[serde(default)]
+    pub start: bool,
     /// This is the recorder's last request.
     #[serde(default)]
     pub stop: bool,

@@ -39,7 +39,7 @@ fn a_read_has_the_documented_bytes() {
     let item = ReadItem::new(page(), ReadMode::ReadSave, false);
     header(Kind::Read).write(&mut frame, item.as_bytes());
     let expected: &[&[u8]] = &[
-        b"ML\x01\x02",
+        b"ML\x02\x02",
         &[41, 0, 0, 0],
         &[7, 0, 0, 0, 0, 0, 0, 0],
         &[9, 0, 0, 0, 0, 0, 0, 0],
@@ -121,6 +121,14 @@ fn the_largest_control_messages_fit_in_a_frame_and_larger_ones_are_refused() {
         Report::decode(decode(&frame).unwrap())
     };
     assert_eq!(resend(&report).as_ref(), Ok(&report));
+    let mut padded = report.clone();
+    padded.proxy.as_mut().unwrap().allocated.push(0);
+    assert!(
+        resend(&padded)
+            .unwrap_err()
+            .to_string()
+            .contains("4097 allocations")
+    );
     report.hints.push(hint);
     assert!(
         resend(&report)

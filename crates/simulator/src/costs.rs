@@ -1,6 +1,6 @@
 //! The weighted I/O cost of the Karma paper, by default with the MC² paper's prices.
 
-use crate::tally::Counts;
+use mlcache_policy::Counts;
 
 const FIRST_LEVEL: f64 = 1.0;
 const LOWER_LEVEL: f64 = 200.0;
@@ -48,21 +48,21 @@ impl Costs {
     /// All that the requests cost beyond the application's own cache.
     pub(crate) fn weighted(&self, counts: &Counts, first_lower: usize) -> f64 {
         let mut cost = self.disk * counts.misses as f64;
-        for (boundary, level) in (first_lower..counts.hits.len()).enumerate() {
-            let asked = counts.hits[level..].iter().sum::<u64>() + counts.misses;
+        for (boundary, level) in (first_lower..counts.levels.len()).enumerate() {
+            let asked = counts.requests_at(level);
             let price = self.level(level, first_lower);
             let demote = nth(&self.demotes, boundary).unwrap_or(price);
             let abort = nth(&self.aborted_demotes, boundary).unwrap_or(ABORTED_SHARE * demote);
-            let demotions = counts.demotions[level];
+            let here = counts.levels[level];
             cost += price * asked as f64
-                + demote * (demotions.sent - demotions.aborted) as f64
-                + abort * demotions.aborted as f64;
+                + demote * (here.demotions - here.aborted) as f64
+                + abort * here.aborted as f64;
         }
         cost
     }
 
     pub(crate) fn mean_response(&self, counts: &Counts, first_lower: usize) -> f64 {
         let own = (0..first_lower).map(|level| self.level(level, first_lower));
-        own.sum::<f64>() + self.weighted(counts, first_lower) / counts.requests().max(1) as f64
+        own.sum::<f64>() + self.weighted(counts, first_lower) / counts.requests_at(0).max(1) as f64
     }
 }

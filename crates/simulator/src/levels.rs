@@ -7,9 +7,10 @@ use mlcache_config::Size;
 use mlcache_policy::Plan;
 use mlcache_trace::{Event, Progress, Source};
 
+use crate::run::BATCH_EVENTS;
+
 /// As for a daemon.
 const MAX_BLOCKS: f64 = (1u32 << 31) as f64 - 1.0;
-const EVENTS_BETWEEN_REPORTS: u64 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum LevelSize {
@@ -101,19 +102,21 @@ pub fn count_blocks(
     mut report: impl FnMut(Progress),
 ) -> Result<u64, mlcache_trace::Error> {
     let has_versions = source.about().has_versions;
-    let (mut blocks, mut events) = (HashSet::default(), 0u64);
-    while let Some(event) = source.next()? {
-        if let Event::Read(request, _) | Event::Write(request, _) = event {
-            blocks.insert(if has_versions {
-                request.block.any_version()
-            } else {
-                request.block
-            });
+    let (mut blocks, mut batch) = (HashSet::default(), Vec::new());
+    loop {
+        source.fill(&mut batch, BATCH_EVENTS)?;
+        if batch.is_empty() {
+            return Ok(blocks.len() as u64);
         }
-        events += 1;
-        if events.is_multiple_of(EVENTS_BETWEEN_REPORTS) {
-            report(source.progress());
+        for event in batch.drain(..) {
+            if let Event::Read(request, _) | Event::Write(request, _) = event {
+                blocks.insert(if has_versions {
+                    request.block.any_version()
+                } else {
+                    request.block
+                });
+            }
         }
+        report(source.progress());
     }
-    Ok(blocks.len() as u64)
 }

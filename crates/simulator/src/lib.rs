@@ -11,7 +11,6 @@ mod replay;
 mod report;
 mod results;
 mod run;
-mod tally;
 
 pub use contender::Contender;
 pub use costs::Costs;

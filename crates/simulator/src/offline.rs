@@ -7,10 +7,8 @@
 use std::collections::BinaryHeap;
 
 use foldhash::HashMap;
-use mlcache_policy::{BlockId, ClientId};
+use mlcache_policy::{BlockId, ClientId, Tally};
 use mlcache_trace::{Event, Outcome};
-
-use crate::tally::Tally;
 
 const NEVER: u32 = u32::MAX;
 
@@ -166,7 +164,7 @@ impl Future {
                 run(&self.accesses, blocks)
             };
             let hits = hits.into_iter().filter(|&hit| hit).count() as u64;
-            counts.hits[level] = hits - std::mem::replace(&mut hits_above, hits);
+            counts.levels[level].hits = hits - std::mem::replace(&mut hits_above, hits);
         }
         counts.misses =
             self.accesses.iter().filter(|access| access.counts).count() as u64 - hits_above;

@@ -4,11 +4,9 @@
 use foldhash::{HashMap, HashSet};
 use mlcache_policy::{
     Above, Arrival, BlockId, ClientId, Hierarchy, Hint, Pattern, Placement, Plan, RangeId,
-    ReadMode, Request, Wants,
+    ReadMode, Request, Tally, Wants,
 };
 use mlcache_trace::{Event, Hints, Outcome};
-
-use crate::tally::Tally;
 
 /// The tier's answer to a client's last hints: that of each level whose wants count.
 struct Answer(Vec<Placement>);
@@ -29,7 +27,8 @@ impl Answer {
 
 pub struct Replay {
     levels: Hierarchy,
-    pub tally: Tally,
+    /// By client: it has made its first access. A recording has reads, not accesses.
+    known: Vec<bool>,
     answers: HashMap<ClientId, Answer>,
     /// Pages in `shared_buffers` that will not be demoted.
     in_tier: HashSet<(ClientId, BlockId)>,
@@ -38,24 +37,60 @@ pub struct Replay {
 impl Replay {
     pub fn new(plan: Plan) -> Self {
         Self {
-            tally: Tally::new(plan.levels.len()),
+            known: Vec::new(),
             levels: Hierarchy::new(plan),
             answers: HashMap::default(),
             in_tier: HashSet::default(),
         }
     }
 
-    /// `event` happens to `client`, whichever client it names.
-    pub fn play(&mut self, event: &Event, client: ClientId) {
+    pub fn tally(&mut self) -> &mut Tally {
+        &mut self.levels.tally
+    }
+
+    /// If `is_alone`, the events are all of one client, which is the first here.
+    pub fn play(&mut self, mut events: &[Event], is_alone: bool) {
+        let own = |request: &Request| match is_alone {
+            true => Request {
+                client: ClientId(0),
+                ..*request
+            },
+            false => *request,
+        };
+        while let Some(event) = events.first() {
+            let client = if is_alone {
+                ClientId(0)
+            } else {
+                event.client()
+            };
+            let is_access = |event: &Event| match event {
+                Event::Read(request, _) => self.is_known(own(request).client),
+                _ => false,
+            };
+            let accesses = events.iter().take_while(|event| is_access(event)).count();
+            let requests = events[..accesses].iter().filter_map(|event| match event {
+                Event::Read(request, _) => Some(own(request)),
+                _ => None,
+            });
+            match accesses {
+                0 => self.play_one(event, client),
+                _ => self.levels.access_all(requests),
+            }
+            events = &events[accesses.max(1)..];
+        }
+    }
+
+    fn is_known(&self, client: ClientId) -> bool {
+        self.known.get(client.index()) == Some(&true)
+    }
+
+    fn play_one(&mut self, event: &Event, client: ClientId) {
         let own = |request: &Request| Request { client, ..*request };
         match event {
-            Event::Read(request, outcome) => {
-                let source = match self.levels.plan().is_tier {
-                    true => self.read_from_tier(own(request), *outcome),
-                    false => self.access(own(request)),
-                };
-                self.tally.of(client).count_read(source);
+            Event::Read(request, outcome) if self.levels.plan().is_tier => {
+                self.read_from_tier(own(request), *outcome)
             }
+            Event::Read(request, _) => self.first_access(own(request)),
             Event::Evict(request) => {
                 let is_in_tier = self.in_tier.remove(&(client, request.block));
                 if !is_in_tier && self.answer(client).wants(request.range).demotes {
@@ -74,18 +109,18 @@ impl Replay {
             Event::Hints(_, hints) => self.report(client, hints),
             Event::Leave(_) => self.levels.leave(client),
         }
-        self.tally
-            .of(client)
-            .count_demotions(self.levels.take_demotions());
     }
 
-    fn access(&mut self, request: Request) -> Option<usize> {
-        if !self.levels.plan().has_hints && self.tally.of(request.client).is_untouched() {
+    fn first_access(&mut self, request: Request) {
+        let client = request.client.index();
+        self.known.resize(self.known.len().max(client + 1), false);
+        self.known[client] = true;
+        if !self.levels.plan().has_hints {
             // One range of unknown size, which is shared if other clients name it too.
             let hint = Hint::new(request.range, Pattern::Random, u32::MAX, 1.0);
             self.levels.set_hints(request.client, &[hint]);
         }
-        self.levels.access(request)
+        self.levels.access(request);
     }
 
     fn report(&mut self, client: ClientId, Hints { buffers, hints }: &Hints) {
@@ -118,7 +153,7 @@ impl Replay {
         &self.answers[&client]
     }
 
-    fn read_from_tier(&mut self, request: Request, outcome: Option<Outcome>) -> Option<usize> {
+    fn read_from_tier(&mut self, request: Request, outcome: Option<Outcome>) {
         let mode = if request.scan {
             ReadMode::ReadSave
         } else {
@@ -135,6 +170,7 @@ impl Replay {
                 if is_wanted {
                     self.levels.offer(request, Arrival::Fill(mode));
                 }
+                self.levels.tally.of(request.client).count_read(None);
                 (None, is_wanted)
             }
             _ => self.levels.read(request, mode),
@@ -144,6 +180,5 @@ impl Replay {
             true => self.in_tier.insert(page),
             false => self.in_tier.remove(&page),
         };
-        source
     }
 }

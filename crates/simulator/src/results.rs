@@ -1,10 +1,10 @@
 //! What an experiment found. [`Row`] is the JSON that `mlcache sim` prints.
 
+use mlcache_policy::{Counts, Tally};
 use mlcache_trace::About;
 use serde::Serialize;
 
 use crate::Costs;
-use crate::tally::{Counts, Tally};
 
 #[derive(Clone, Debug)]
 pub struct Results {
@@ -90,10 +90,10 @@ impl Results {
         let first_lower = usize::from(self.about.server.is_none());
         let response = |counts: &Counts| costs.mean_response(counts, first_lower);
         let client = |((name, shared), alone): ((&String, &Counts), &Counts)| {
-            (shared.requests() > 0).then(|| ClientResult {
+            (shared.requests_at(0) > 0).then(|| ClientResult {
                 client: name.clone(),
-                requests: shared.requests(),
-                hits: shared.hits.clone(),
+                requests: shared.requests_at(0),
+                hits: shared.hits(),
                 misses: shared.misses,
                 mean_response_us: response(shared),
                 speedup: ratio(response(alone), response(shared)).unwrap_or(f64::MAX),
@@ -113,15 +113,15 @@ impl Results {
         let extremes = speedups().reduce(f64::min).zip(speedups().reduce(f64::max));
 
         let total = tallies.shared.total();
-        let demotions = || total.demotions[first_lower..].iter();
+        let lower = || total.levels[first_lower..].iter();
         let cost = costs.weighted(&total, first_lower);
         Row {
             policy,
             levels: levels.to_vec(),
-            requests: total.requests(),
-            hits: total.hits.clone(),
-            demotes: demotions().map(|demotions| demotions.sent).collect(),
-            aborted_demotes: demotions().map(|demotions| demotions.aborted).collect(),
+            requests: total.requests_at(0),
+            hits: total.hits(),
+            demotes: lower().map(|level| level.demotions).collect(),
+            aborted_demotes: lower().map(|level| level.aborted).collect(),
             misses: total.misses,
             cost,
             relative_cost: ratio(cost, costs.weighted(&lru.shared.total(), first_lower)),

@@ -10,7 +10,7 @@ use crate::results::Tallies;
 use crate::{Contender, Costs, Live, Results};
 
 /// Large enough that one hierarchy has the processor's caches to itself for a while.
-const BATCH_EVENTS: usize = 1 << 16;
+pub const BATCH_EVENTS: usize = 1 << 14;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -46,34 +46,41 @@ struct Run {
 }
 
 impl Run {
-    fn play(&mut self, events: &[Event]) {
-        events
-            .iter()
-            .for_each(|event| self.shared.play(event, event.client()));
+    /// `by_client` has the same events.
+    fn play(&mut self, events: &[Event], by_client: &[Vec<Event>]) {
+        self.shared.play(events, false);
         let Some(alone) = &mut self.alone else { return };
-        for event in events {
-            while alone.len() <= event.client().index() {
-                alone.push(Replay::new(self.plan.clone()));
-            }
-            alone[event.client().index()].play(event, ClientId(0));
-        }
+        alone.resize_with(by_client.len(), || Replay::new(self.plan.clone()));
+        alone
+            .iter_mut()
+            .zip(by_client)
+            .for_each(|(replay, events)| replay.play(events, true));
     }
 
     fn end_warmup(&mut self) {
         let replays = self.alone.iter_mut().flatten().chain([&mut self.shared]);
-        replays.for_each(|replay| replay.tally.clients.clear());
+        replays.for_each(|replay| replay.tally().clients.clear());
     }
 
-    fn finish(self) -> Tallies {
+    fn finish(mut self) -> Tallies {
         let alone = self
             .alone
-            .iter()
+            .iter_mut()
             .flatten()
-            .map(|replay| replay.tally.total());
+            .map(|replay| replay.tally().total());
         Tallies {
             alone: alone.collect(),
-            shared: self.shared.tally,
+            shared: self.shared.tally().clone(),
         }
+    }
+}
+
+fn sort_by_client(events: &[Event], by_client: &mut Vec<Vec<Event>>) {
+    by_client.iter_mut().for_each(Vec::clear);
+    for event in events {
+        let client = event.client().index();
+        by_client.resize(by_client.len().max(client + 1), Vec::new());
+        by_client[client].push(event.clone());
     }
 }
 
@@ -115,7 +122,7 @@ impl Experiment {
 
         let (mut batch, mut requests, mut live) =
             (Vec::with_capacity(BATCH_EVENTS), 0, Live::default());
-        let mut is_warm = self.warmup == 0;
+        let (mut is_warm, mut by_client) = (self.warmup == 0, Vec::new());
         loop {
             batch.clear();
             let to_warm =
@@ -140,12 +147,15 @@ impl Experiment {
                     .iter()
                     .try_for_each(|event| future.add(event, is_warm))?;
             }
+            if about.may_have_several_clients {
+                sort_by_client(&batch, &mut by_client);
+            }
             match &mut runs[..] {
-                [Some(only)] => only.play(&batch),
+                [Some(only)] => only.play(&batch, &by_client),
                 runs => runs
                     .par_iter_mut()
                     .flatten()
-                    .for_each(|run| run.play(&batch)),
+                    .for_each(|run| run.play(&batch, &by_client)),
             }
             if !is_warm && requests == self.warmup {
                 runs.iter_mut().flatten().for_each(Run::end_warmup);

@@ -67,6 +67,33 @@ impl Lines {
         }
     }
 
+    /// The quick way through the usual line: nothing but as many numbers as there are `numbers`, a `separator` between each
+    /// two. Any other line, or one that is not yet whole in the buffer, is left to [`Self::advance`].
+    #[inline]
+    pub fn take_numbers(&mut self, separator: u8, numbers: &mut [u64]) -> bool {
+        const SURE_TO_FIT: usize = 19;
+        let count = numbers.len();
+        let (bytes, mut at) = (&self.buffer[..self.unread.end], self.unread.start);
+        at += usize::from(self.after_cr && bytes.get(at) == Some(&b'\n'));
+        for (nth, number) in numbers.iter_mut().enumerate() {
+            let (start, mut value) = (at, 0u64);
+            while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
+                (value, at) = (value.wrapping_mul(10).wrapping_add(digit.into()), at + 1);
+            }
+            let ends_well = match bytes.get(at) {
+                Some(b'\n' | b'\r') => nth + 1 == count,
+                other => nth + 1 < count && other == Some(&separator),
+            };
+            if !ends_well || !(1..=SURE_TO_FIT).contains(&(at - start)) {
+                return false;
+            }
+            (*number, at) = (value, at + 1);
+        }
+        (self.after_cr, self.unread.start) = (bytes[at - 1] == b'\r', at);
+        self.number += 1;
+        true
+    }
+
     /// Returns false at the end of the input.
     fn fill(&mut self) -> Result<bool, Problem> {
         self.buffer.copy_within(self.unread.clone(), 0);

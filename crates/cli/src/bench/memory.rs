@@ -1,7 +1,8 @@
-//! A server's resident memory, after it has been offered twice what it can hold.
+//! A server's resident memory, after it has been offered six times what it can hold.
 
 use mlcache_client::Connection;
 use mlcache_config::Size;
+use mlcache_policy::PolicyName;
 use mlcache_protocol::PAGE_BYTES;
 use mlcache_sandbox::{Sandbox, resident_bytes};
 
@@ -9,17 +10,26 @@ use super::pages::{self, INSTANCE, deadline};
 use crate::table::{self, percent};
 
 const MB: u64 = 1 << 20;
+/// It fills the longest memory of evicted pages too.
+const OFFERED: u64 = 6;
 const SIZES: [Size; 3] = [Size(64 * MB), Size(256 * MB), Size(1024 * MB)];
 
 pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
     let mut rows = Vec::new();
-    for memory in SIZES {
-        let server = sandbox.server(&["--memory", &memory.to_string()])?;
-        pages::store(&server, (2 * memory.0 / PAGE_BYTES as u64) as u32)?;
+    let others = PolicyName::ALL.map(|policy| (policy, SIZES[1]));
+    let mc2 = SIZES.map(|memory| (PolicyName::Mc2, memory));
+    for (policy, memory) in mc2
+        .into_iter()
+        .chain(others.into_iter().filter(|run| !mc2.contains(run)))
+    {
+        let server =
+            sandbox.server(&["--memory", &memory.to_string(), "--policy", policy.as_str()])?;
+        pages::store(&server, (OFFERED * memory.0 / PAGE_BYTES as u64) as u32)?;
         let status = Connection::unix(server.socket(), INSTANCE)?.status(deadline())?;
         let megabytes = |bytes: f64| format!("{:.1}", bytes / MB as f64);
         let (asked, resident) = (memory.0 as f64, resident_bytes(server.id())? as f64);
         rows.push([
+            policy.to_string(),
             memory.to_string(),
             megabytes(f64::from(status.cached_blocks) * PAGE_BYTES as f64),
             megabytes(resident),
@@ -27,6 +37,13 @@ pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
             percent(Some(resident / asked - 1.0)),
         ]);
     }
-    let header = ["--memory", "pages MB", "resident MB", "over MB", "over"];
+    let header = [
+        "--policy",
+        "--memory",
+        "pages MB",
+        "resident MB",
+        "over MB",
+        "over",
+    ];
     Ok(table::render(header, 1, rows))
 }

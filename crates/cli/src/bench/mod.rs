@@ -4,6 +4,7 @@ mod echo;
 mod hit;
 mod memory;
 mod pages;
+mod sim;
 
 use std::path::PathBuf;
 
@@ -17,6 +18,8 @@ pub enum Benchmark {
     Hit(Flags),
     /// Compare a full server's resident memory with its --memory
     Memory(Flags),
+    /// Time the simulator on one core, against only counting the blocks of the same file
+    Sim,
     /// A part of `hit`
     #[command(hide = true)]
     EchoHop {
@@ -40,6 +43,7 @@ pub fn run(benchmark: &Benchmark) -> anyhow::Result<String> {
     match benchmark {
         Benchmark::Hit(flags) => hit::run(&sandbox(flags)?),
         Benchmark::Memory(flags) => memory::run(&sandbox(flags)?),
+        Benchmark::Sim => sim::run(),
         Benchmark::EchoHop { relay } => Ok(echo::hop(*relay).map(|()| String::new())?),
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use mlcache_client::Connection;
-use mlcache_policy::Arrival;
+use mlcache_policy::{Arrival, ReadMode};
 use mlcache_protocol::{
     Fork, InstanceId, Kind, MAX_PAGES, Offer, Page, PageName, PageRequest, Part, RangeName,
     RelationName,
@@ -26,7 +26,7 @@ pub fn deadline() -> Instant {
     Instant::now() + Duration::from_secs(10)
 }
 
-/// Demotes this many different pages, and returns their names once the server has handled them.
+/// Fills in this many different pages, and returns their names once the server has handled them.
 pub fn store(server: &Daemon, blocks: u32) -> anyhow::Result<Vec<PageRequest>> {
     let mut connection = Connection::unix(server.socket(), INSTANCE)?;
     let (mut names, mut body, mut page) = (Vec::new(), Vec::new(), Page([0x5a; _]));
@@ -39,7 +39,7 @@ pub fn store(server: &Daemon, blocks: u32) -> anyhow::Result<Vec<PageRequest>> {
                 name: PageName::new(RANGE, Fork::Main, block),
                 digest: page.digest(),
             };
-            Offer::new(request, Arrival::Demote, false).write(&mut body, &page);
+            Offer::new(request, Arrival::Fill(ReadMode::ReadSave), false).write(&mut body, &page);
             names.push(request);
         }
         connection.send(Kind::Store, &body, deadline())?;

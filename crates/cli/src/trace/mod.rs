@@ -24,6 +24,7 @@ const POLL: Duration = Duration::from_millis(20);
 const LONGEST_START: Duration = Duration::from_secs(2);
 /// For the last events to reach the server.
 const GRACE: Duration = Duration::from_millis(250);
+const MOST_REPLIES_AT_ONCE: u32 = 16;
 const LEAST_SIZE: Size = Size(1 << 10);
 
 #[derive(clap::Args)]
@@ -72,6 +73,7 @@ impl Recorder {
             header: *header,
             body,
         })?;
+        self.request.start = false;
         self.lost_in_server = self.lost_in_server.max(batch.lost_events);
         batch.frames.iter().copied().try_for_each(take)?;
         Ok(!batch.frames.is_empty())
@@ -83,6 +85,7 @@ impl Drop for Recorder {
         // If this fails, the server stops by itself in a few seconds.
         let _ = self.connection.trace(
             TraceRequest {
+                start: false,
                 stop: true,
                 ..self.request
             },
@@ -100,6 +103,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
     let (connection, status) = flags.server.connect()?;
     let request = TraceRequest {
         recorder: rand::random(),
+        start: true,
         ..TraceRequest::default()
     };
     let mut recorder = Recorder {
@@ -156,10 +160,14 @@ fn record(
     let bar = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     let (mut all_on_since, mut ends_at) = (None, None);
     while !transcript.is_full() && ends_at.is_none_or(|end| Instant::now() < end) {
-        if !recorder.fetch(None, |frame| transcript.add(frame))? {
-            transcript.flush()?;
-        }
         sleep(POLL);
+        // A backlog can take several replies.
+        for _ in 0..MOST_REPLIES_AT_ONCE {
+            if !recorder.fetch(None, |frame| transcript.add(frame))? {
+                break;
+            }
+        }
+        transcript.flush()?;
         let are_all_on = status
             .instances
             .iter()

@@ -50,25 +50,35 @@ impl Links {
         Self(Vec::with_capacity(items))
     }
 
+    #[inline(always)]
     pub fn push_hot(&mut self, list: &mut List, item: u32) {
-        let (colder, hotter) = (list.hottest, NONE);
-        self.insert(list, item, Link { colder, hotter });
+        let (colder, hotter) = (std::mem::replace(&mut list.hottest, item), NONE);
+        *grown(&mut self.0, item as usize) = Link { colder, hotter };
+        *self.hotter_than(colder, list) = item;
+        list.len += 1;
     }
 
     pub fn push_cold(&mut self, list: &mut List, item: u32) {
-        let (colder, hotter) = (NONE, list.coldest);
-        self.insert(list, item, Link { colder, hotter });
+        let (colder, hotter) = (NONE, std::mem::replace(&mut list.coldest, item));
+        *grown(&mut self.0, item as usize) = Link { colder, hotter };
+        *self.colder_than(hotter, list) = item;
+        list.len += 1;
     }
 
+    #[inline(always)]
     pub fn remove(&mut self, list: &mut List, item: u32) {
         let Link { colder, hotter } = self.0[item as usize];
-        self.join(list, colder, hotter);
+        *self.hotter_than(colder, list) = hotter;
+        *self.colder_than(hotter, list) = colder;
         list.len -= 1;
     }
 
+    #[inline(always)]
     pub fn make_hottest(&mut self, list: &mut List, item: u32) {
-        self.remove(list, item);
-        self.push_hot(list, item);
+        if list.hottest != item {
+            self.remove(list, item);
+            self.push_hot(list, item);
+        }
     }
 
     /// The items, coldest first.
@@ -89,22 +99,18 @@ impl Links {
         )
     }
 
-    #[inline]
-    fn insert(&mut self, list: &mut List, item: u32, link: Link) {
-        grown(&mut self.0, item as usize);
-        self.join(list, link.colder, item);
-        self.join(list, item, link.hotter);
-        list.len += 1;
+    /// The link up from an item, or from below the list if that is `NONE`.
+    #[inline(always)]
+    fn hotter_than<'a>(&'a mut self, item: u32, list: &'a mut List) -> &'a mut u32 {
+        self.0
+            .get_mut(item as usize)
+            .map_or(&mut list.coldest, |link| &mut link.hotter)
     }
 
-    fn join(&mut self, list: &mut List, colder: u32, hotter: u32) {
-        match colder {
-            NONE => list.coldest = hotter,
-            _ => self.0[colder as usize].hotter = hotter,
-        }
-        match hotter {
-            NONE => list.hottest = colder,
-            _ => self.0[hotter as usize].colder = colder,
-        }
+    #[inline(always)]
+    fn colder_than<'a>(&'a mut self, item: u32, list: &'a mut List) -> &'a mut u32 {
+        self.0
+            .get_mut(item as usize)
+            .map_or(&mut list.hottest, |link| &mut link.colder)
     }
 }

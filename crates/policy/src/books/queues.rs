@@ -34,11 +34,15 @@ impl Queues {
         self.lists[queue].hottest().map(Slot)
     }
 
+    #[inline(always)]
     pub fn pop(&mut self, queue: usize) -> Option<Slot> {
-        self.coldest(queue).inspect(|&slot| self.remove(slot))
+        let slot = self.coldest(queue)?;
+        self.links.remove(&mut self.lists[queue], slot.0);
+        Some(slot)
     }
 
     /// Adds a slot that is in no queue, at the hot end.
+    #[inline(always)]
     pub fn push(&mut self, queue: usize, slot: Slot) {
         self.homes[slot] = queue as u8;
         self.links.push_hot(&mut self.lists[queue], slot.0);
@@ -67,6 +71,7 @@ impl Queues {
         check(queued == blocks, "each block is in one queue")
     }
 
+    #[inline(always)]
     pub fn remove(&mut self, slot: Slot) {
         let home = self.home(slot);
         self.links.remove(&mut self.lists[home], slot.0);

@@ -6,7 +6,7 @@ use crate::{
     Stored, Wants,
 };
 
-/// The methods of [`crate::Policy`] that only describe a level's `residents`.
+/// The methods of [`crate::Policy`] that only look at a level's `residents`.
 macro_rules! summaries {
     ($($residents:ident).+, $wants:expr) => {
         fn placement(&self, client: $crate::ClientId) -> $crate::Placement {
@@ -44,12 +44,13 @@ impl Residents {
     }
 
     /// Looks the block up for a read, which counts as a hit.
-    #[inline]
+    #[inline(always)]
     pub fn hit(&mut self, request: Request) -> Option<Slot> {
         self.directory.visit(request).inspect(|_| self.hits += 1)
     }
 
     /// The block in a slot, if it has one.
+    #[inline(always)]
     pub fn get(&self, slot: Slot) -> Option<Evicted> {
         let blocks = &self.directory;
         let range = || {
@@ -63,7 +64,7 @@ impl Residents {
 
     /// Puts an absent block in the directory's unused slot or in a victim's. If `demote`, the
     /// victim is worth sending down.
-    #[inline]
+    #[inline(always)]
     pub fn place(&mut self, request: Request, slot: Slot, demote: bool) -> Stored {
         let victim = self.get(slot);
         if let Some(victim) = victim {

@@ -1,21 +1,18 @@
 //! The papers' storage model: a cache for each client, above any number of shared levels.
 
 mod plan;
+mod stage;
+mod tally;
 
 pub use self::plan::Plan;
+pub use self::stage::{Stage, Step};
+pub use self::tally::{Counts, LevelCounts, Tally};
 use crate::{
     Above, Arrival, BlockId, ClientId, Hint, Lookup, Policy, ReadMode, Request, Stored, Tag,
 };
 
 /// A level tells the next how long its blocks live after this many of a client's accesses.
 const ACCESSES_BETWEEN_LIVES: u32 = 64;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Demotions {
-    pub sent: u64,
-    /// Of those, the ones that moved no block: the levels below had it, or had no use for it.
-    pub aborted: u64,
-}
 
 struct FirstLevel {
     policy: Box<dyn Policy>,
@@ -38,8 +35,9 @@ pub struct Hierarchy {
     clients: Vec<Client>,
     first: Vec<FirstLevel>,
     lower: Vec<Box<dyn Policy>>,
-    /// By the level that they were sent to.
-    demotions: Vec<Demotions>,
+    pub tally: Tally,
+    /// Scratch space for `access_all`.
+    batches: [Vec<Step>; 2],
 }
 
 impl Hierarchy {
@@ -53,7 +51,8 @@ impl Hierarchy {
             lower: (1..plan.levels.len())
                 .map(|level| plan.build(level))
                 .collect(),
-            demotions: vec![Demotions::default(); plan.levels.len()],
+            tally: Tally::new(plan.levels.len()),
+            batches: Default::default(),
             plan,
         }
     }
@@ -63,18 +62,11 @@ impl Hierarchy {
     }
 
     /// The client's cache at `level`, counted from 0.
-    #[inline]
     pub fn level(&mut self, client: ClientId, level: usize) -> &mut dyn Policy {
         match level.checked_sub(1) {
             None => self.first(client).policy.as_mut(),
             Some(lower) => self.lower[lower].as_mut(),
         }
-    }
-
-    /// By the level that they were sent to, since the last call.
-    #[inline]
-    pub fn take_demotions(&mut self) -> impl Iterator<Item = Demotions> {
-        self.demotions.iter_mut().map(std::mem::take)
     }
 
     /// Passes the hints down, so that each level allocates for what the levels above leave.
@@ -97,22 +89,42 @@ impl Hierarchy {
     }
 
     /// Serves an application's access. Returns the level that had the block, or `None` for the disk.
-    #[inline]
     pub fn access(&mut self, request: Request) -> Option<usize> {
         // Nothing above the first level keeps the block.
         self.read(request, ReadMode::ReadSave).0
     }
 
-    /// Also returns whether a level wanted the block as a fill.
-    #[inline]
-    pub fn read(&mut self, request: Request, mode: ReadMode) -> (Option<usize>, bool) {
-        if self.reserves_a_buffer && self.first(request.client).reserved == Some(request.block) {
+    /// Goes down until a level hits, and then fills the levels that want the block, from below.
+    /// Also returns whether any did.
+    pub fn read(&mut self, mut request: Request, mut mode: ReadMode) -> (Option<usize>, bool) {
+        let client = request.client;
+        if self.reserves_a_buffer && self.first(client).reserved == Some(request.block) {
+            self.tally.of(client).count_read(Some(0));
             return (Some(0), false);
         }
-        match self.uses_tags {
-            true => self.read_through::<true>(request, mode),
-            false => self.read_through::<false>(request, mode),
+        self.count_access(client);
+        let (mut fills, mut asked) = ([None; Plan::MAX_LEVELS], 0);
+        let (mut source, mut answer) = (None, Tag::NONE);
+        while asked < self.plan.levels.len() && source.is_none() {
+            let cache = self.level(client, asked);
+            let (lookup, tags) = (cache.read(request, mode), cache.tags(request));
+            (request.tag, answer) = (tags.down, answer.max(tags.up));
+            source = matches!(lookup, Lookup::Hit(_)).then_some(asked);
+            fills[asked] = lookup.is_wanted().then_some(mode);
+            (mode, asked) = (lookup.mode_below(mode), asked + 1);
         }
+        request.tag = answer;
+        for level in (0..asked).rev() {
+            if let Some(mode) = fills[level] {
+                self.store(level, request, Arrival::Fill(mode));
+            }
+            self.deliver_notices(level, client);
+        }
+        if self.reserves_a_buffer && fills[0].is_none() && source != Some(0) {
+            self.first(client).reserved = Some(request.block);
+        }
+        self.tally.of(client).count_read(source);
+        (source, fills[..asked].iter().any(Option::is_some))
     }
 
     /// Offers a block that no level was asked for, to each level in turn as a proxy would.
@@ -122,18 +134,17 @@ impl Hierarchy {
             return;
         }
         for level in 0..self.plan.levels.len() {
-            let kept = self.store(level, request, arrival).is_some();
-            request.tag = self.level(request.client, level).tags(request).down;
-            if kept && matches!(arrival, Arrival::Fill(_)) {
-                arrival = Arrival::Fill(ReadMode::Read);
-            }
+            let kept = self.store(level, request, arrival) != Stored::Refused;
+            let cache = self.level(request.client, level);
+            arrival = arrival.below(kept && !cache.is_transient(request));
+            request.tag = cache.tags(request).down;
         }
     }
 
     /// Puts a block in the last level, if its policy will have it.
     pub fn preload(&mut self, request: Request) {
         let last = self.plan.levels.len() - 1;
-        if self.store(last, request, Arrival::Demote).is_none() {
+        if self.store(last, request, Arrival::Demote) == Stored::Refused {
             self.store(last, request, Arrival::Fill(ReadMode::ReadSave));
         }
     }
@@ -154,25 +165,23 @@ impl Hierarchy {
         crate::books::grown(&mut self.clients, client.index())
     }
 
-    #[inline]
-    fn first(&mut self, client: ClientId) -> &mut FirstLevel {
+    /// Builds the client's first level, if it is new.
+    fn first_index(&mut self, client: ClientId) -> usize {
         let index = if self.lower.is_empty() {
             0
         } else {
             client.index()
         };
-        if self.first.len() <= index {
-            self.add_first_levels(index);
-        }
-        &mut self.first[index]
-    }
-
-    #[cold]
-    fn add_first_levels(&mut self, last: usize) {
-        while self.first.len() <= last {
+        while self.first.len() <= index {
             let (policy, reserved) = (self.plan.build(0), None);
             self.first.push(FirstLevel { policy, reserved });
         }
+        index
+    }
+
+    fn first(&mut self, client: ClientId) -> &mut FirstLevel {
+        let index = self.first_index(client);
+        &mut self.first[index]
     }
 
     fn pass_lives_down(&mut self, client: ClientId) {
@@ -184,54 +193,6 @@ impl Hierarchy {
             let life = cache.life(client);
             above = Above { blocks, life };
         }
-    }
-
-    /// Goes down until a level hits, and then fills the levels that want the block, from below.
-    /// Most policies need no `TAGS`, and run much faster without.
-    fn read_through<const TAGS: bool>(
-        &mut self,
-        mut request: Request,
-        mut mode: ReadMode,
-    ) -> (Option<usize>, bool) {
-        let client = request.client;
-        if TAGS {
-            self.count_access(client);
-        }
-        // A bit for each level: it wants a fill; it was asked with READ-SAVE.
-        let (mut wanting, mut saving, mut asked) = (0u32, 0u32, 0);
-        let (mut source, mut answer) = (None, Tag::NONE);
-        while asked < self.plan.levels.len() && source.is_none() {
-            let cache = self.level(client, asked);
-            let lookup = cache.read(request, mode);
-            if TAGS {
-                let tags = cache.tags(request);
-                (request.tag, answer) = (tags.down, answer.max(tags.up));
-            }
-            source = matches!(lookup, Lookup::Hit(_)).then_some(asked);
-            wanting |= u32::from(lookup.is_wanted()) << asked;
-            saving |= u32::from(mode == ReadMode::ReadSave) << asked;
-            (mode, asked) = (lookup.mode_below(mode), asked + 1);
-        }
-        if TAGS {
-            request.tag = answer;
-        }
-        for level in (0..asked).rev() {
-            if wanting >> level & 1 == 1 {
-                let mode = if saving >> level & 1 == 1 {
-                    ReadMode::ReadSave
-                } else {
-                    ReadMode::Read
-                };
-                self.store(level, request, Arrival::Fill(mode));
-            }
-            if TAGS {
-                self.deliver_notices(level, client);
-            }
-        }
-        if self.reserves_a_buffer && wanting & 1 == 0 && source != Some(0) {
-            self.first(client).reserved = Some(request.block);
-        }
-        (source, wanting != 0)
     }
 
     fn count_access(&mut self, client: ClientId) {
@@ -250,30 +211,29 @@ impl Hierarchy {
         }
     }
 
-    /// Returns whether the level took the block's bytes, or `None` if it refused the block.
-    #[inline]
-    fn store(&mut self, level: usize, request: Request, arrival: Arrival) -> Option<bool> {
-        match &self.level(request.client, level).store(request, arrival) {
-            Stored::Refused => None,
-            Stored::Present => Some(false),
-            Stored::Placed { demote, .. } => {
-                if let Some(victim) = demote {
-                    self.demote(level + 1, *victim);
-                }
-                Some(true)
-            }
+    fn store(&mut self, level: usize, request: Request, arrival: Arrival) -> Stored {
+        let stored = self.level(request.client, level).store(request, arrival);
+        if let Stored::Placed {
+            demote: Some(victim),
+            ..
+        } = stored
+        {
+            self.demote(level + 1, victim);
         }
+        stored
     }
 
-    /// Returns whether some level took the block's bytes.
-    fn demote(&mut self, level: usize, request: Request) -> bool {
-        if level >= self.demotable_levels {
-            return false;
+    fn demote(&mut self, first: usize, request: Request) {
+        for level in first..self.demotable_levels {
+            let stored = self.store(level, request, Arrival::Demote);
+            let goes_on = stored == Stored::Refused && level + 1 < self.demotable_levels;
+            let is_aborted = !goes_on && !matches!(stored, Stored::Placed { .. });
+            self.tally
+                .of(request.client)
+                .count_demotion(level, is_aborted);
+            if !goes_on {
+                break;
+            }
         }
-        let stored = self.store(level, request, Arrival::Demote);
-        let moved = stored.unwrap_or_else(|| self.demote(level + 1, request));
-        self.demotions[level].sent += 1;
-        self.demotions[level].aborted += u64::from(!moved);
-        moved
     }
 }

@@ -15,10 +15,12 @@ impl<const DEMOTIONS: bool> Replacer for Lru<DEMOTIONS> {
         Self
     }
 
+    #[inline(always)]
     fn hit(&mut self, queues: &mut Queues, slot: Slot) {
         queues.requeue(0, slot);
     }
 
+    #[inline(always)]
     fn admit(&mut self, queues: &mut Queues, blocks: &Directory, _new: BlockId) -> Option<Slot> {
         let slot = blocks.unused_slot().or_else(|| queues.pop(0))?;
         queues.push(0, slot);

@@ -76,6 +76,7 @@ impl<R: Replacer> Inclusive<R> {
 }
 
 impl<R: Replacer> Policy for Inclusive<R> {
+    #[inline(always)]
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
         self.replacer.observe(request.block, Operation::Read(mode));
         let Some(slot) = self.residents.hit(request) else {
@@ -85,6 +86,7 @@ impl<R: Replacer> Policy for Inclusive<R> {
         Lookup::Hit(slot)
     }
 
+    #[inline(always)]
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
         if !Self::WANTS.admits(arrival) {
             return Stored::Refused;

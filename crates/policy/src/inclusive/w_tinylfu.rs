@@ -19,11 +19,14 @@ const WINDOW: usize = 0;
 const MAIN: usize = 1;
 /// Overwritten, or given up by moka.
 const SPENT: usize = 2;
+/// Protected blocks at moka's cold end, for one newcomer. The next one goes on from there.
+const MOST_PASSED_OVER: u32 = 256;
 /// It takes about a second.
 const MOST_BLOCKS_TO_COUNT_EARLY: u32 = 1 << 20;
 
 pub struct WTinyLfu {
     window_blocks: u32,
+    main_blocks: u32,
     protected_blocks: u32,
     main: Cache<BlockId, Slot, FixedState>,
     /// What moka has evicted or turned away. It is emptied after every insertion.
@@ -69,10 +72,12 @@ impl WTinyLfu {
     }
 
     fn offer_to_main(&mut self, queues: &mut Queues, candidate: Slot) {
-        while queues.len(MAIN) > self.protected.len()
-            && let Some(slot) = queues.coldest(MAIN).filter(|&slot| self.is_protected[slot])
-        {
-            self.make_hottest(queues, slot);
+        let is_contested = queues.len(MAIN) >= self.main_blocks;
+        for _ in 0..if is_contested { MOST_PASSED_OVER } else { 0 } {
+            match queues.coldest(MAIN) {
+                Some(slot) if self.is_protected[slot] => self.make_hottest(queues, slot),
+                _ => break,
+            }
         }
         self.make_hottest(queues, candidate);
     }
@@ -97,6 +102,7 @@ impl Replacer for WTinyLfu {
         start_counting(&main, main_blocks);
         Self {
             window_blocks,
+            main_blocks,
             protected_blocks: main_blocks - main_blocks.div_ceil(5),
             main,
             given_up,

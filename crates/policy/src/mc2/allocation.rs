@@ -16,6 +16,7 @@ pub enum Room {
 }
 
 impl Mc2 {
+    #[inline(always)]
     pub(super) fn find_room(&mut self, id: PairId) -> Option<Room> {
         if self.directory.unused() > 0 {
             return Some(Room::Unused);
@@ -30,6 +31,10 @@ impl Mc2 {
         if at_limit || pair.pattern() == Pattern::Sequential {
             return within;
         }
+        // With only one pair paying for anything, there is nobody else to take from.
+        if pair.held > 0 && self.pair_stack.len() == 1 {
+            return within;
+        }
         let (client, new_rank) = (pair.client, pair.ladder.rank(pair.held + 1));
         let victim = self.victim_client(client)?;
         let (lowest_rank, lowest) = self.lowest_pair(victim)?;
@@ -40,6 +45,7 @@ impl Mc2 {
         }
     }
 
+    #[inline(always)]
     fn victim_client(&self, taker: ClientId) -> Option<ClientId> {
         let least_recent = self.pair_stack.coldest().map(PairId::new);
         let debtor = self.shares.debtor_of(taker);
@@ -47,6 +53,7 @@ impl Mc2 {
     }
 
     /// The client's lowest-priority pair that has blocks.
+    #[inline(always)]
     fn lowest_pair(&mut self, client: ClientId) -> Option<(Rank, PairId)> {
         // Other clients may have shrunk a shared partition since this one marked it as oversized.
         // Each further turn pays off one such mark.
@@ -85,6 +92,7 @@ impl Mc2 {
     }
 
     /// Marks the rank of the pair's least valuable block in its client's ranking.
+    #[inline(always)]
     pub(super) fn mark(&mut self, id: PairId) {
         let pair = &mut self.pairs[id];
         let partition = &self.partitions[pair.partition];
@@ -94,6 +102,9 @@ impl Mc2 {
             _ if oversized => Some(pair.ladder.excess),
             held => Some(pair.ladder.rank(held)),
         };
+        if pair.marked == rank {
+            return;
+        }
         let ranking = &mut self.clients[pair.client.index()].ranking;
         if let Some(old) = std::mem::replace(&mut pair.marked, rank) {
             ranking.unmark(old);

@@ -6,6 +6,7 @@ use crate::{Pattern, Request, Slot, Stored};
 
 impl Mc2 {
     /// Whether the access may take hits but must leave the partition as it is.
+    #[inline(always)]
     pub(super) fn is_bystander(&self, pair: PairId, scan: bool) -> bool {
         let pair = &self.pairs[pair];
         let partition = &self.partitions[pair.partition];

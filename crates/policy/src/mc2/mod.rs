@@ -68,6 +68,8 @@ pub struct Mc2 {
     pair_stack: List,
     stack_links: Links,
     payer_links: Links,
+    /// A read and its fill look for the same one.
+    last_pair: Option<(ClientId, RangeId, PairId)>,
 
     clients: Vec<Client>,
     shares: Shares,
@@ -86,20 +88,36 @@ impl Mc2 {
             pair_stack: List::default(),
             stack_links: Links::default(),
             payer_links: Links::default(),
+            last_pair: None,
             clients: Vec::new(),
             shares: Shares::new(seat.capacity),
         }
     }
 
+    #[inline(always)]
     fn pair_for(&mut self, request: Request) -> PairId {
-        self.join(request.client);
-        let client = &self.clients[request.client.index()];
-        let pair = client.pairs.get(&request.range).copied();
-        pair.filter(|&pair| self.pairs[pair].hint.is_some())
-            .unwrap_or(client.unhinted)
+        match self.last_pair {
+            Some((client, range, pair)) if (client, range) == (request.client, request.range) => {
+                pair
+            }
+            _ => self.look_up_pair(request.client, request.range),
+        }
+    }
+
+    fn look_up_pair(&mut self, id: ClientId, range: RangeId) -> PairId {
+        self.join(id);
+        let client = &self.clients[id.index()];
+        let hinted = client
+            .pairs
+            .get(&range)
+            .filter(|&&pair| self.pairs[pair].hint.is_some());
+        let pair = *hinted.unwrap_or(&client.unhinted);
+        self.last_pair = Some((id, range, pair));
+        pair
     }
 
     /// Finds the request's pair and moves it to the top of the stack.
+    #[inline(always)]
     fn access(&mut self, request: Request) -> PairId {
         let id = self.pair_for(request);
         let pair = &self.pairs[id];
@@ -111,11 +129,13 @@ impl Mc2 {
     }
 
     /// Exclusivity is off in a shared partition: there a READ is a READ-SAVE.
+    #[inline(always)]
     fn keeps(&self, pair: PairId, mode: ReadMode) -> bool {
         mode == ReadMode::ReadSave || self.partitions[self.pairs[pair].partition].is_shared()
     }
 
     /// An access without a hint says nothing about a block that some other partition holds.
+    #[inline(always)]
     fn may_move(&self, slot: Slot, pair: PairId) -> bool {
         let pair = &self.pairs[pair];
         let home = self.buffers[slot].partition;
@@ -152,6 +172,7 @@ impl Mc2 {
         }
     }
 
+    #[inline(always)]
     fn unlink(&mut self, slot: Slot) -> Option<PartitionId> {
         let partition = self.buffers[slot].partition;
         let list = match partition {
@@ -162,6 +183,7 @@ impl Mc2 {
         partition
     }
 
+    #[inline(always)]
     fn link(&mut self, slot: Slot, partition: Option<PartitionId>) {
         let (list, used_at) = match partition.map(|id| &mut self.partitions[id]) {
             Some(partition) => (&mut partition.blocks, partition.clock),
@@ -172,6 +194,7 @@ impl Mc2 {
     }
 
     /// Unlinks the block that the pair's partition values least.
+    #[inline(always)]
     fn evict(&mut self, pair: PairId) -> Option<(Slot, Option<Evicted>)> {
         let pair = &self.pairs[pair];
         let partition = &self.partitions[pair.partition];
@@ -182,6 +205,7 @@ impl Mc2 {
         Some((slot, demote))
     }
 
+    #[inline(always)]
     fn insert(&mut self, request: Request, pair: PairId) -> Option<Stored> {
         let room = self.find_room(pair)?;
         let (reuse, demote) = match room {
@@ -208,6 +232,7 @@ impl Mc2 {
 }
 
 impl Policy for Mc2 {
+    #[inline(always)]
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
         let pair = self.access(request);
         let partition = self.pairs[pair].partition;
@@ -231,6 +256,7 @@ impl Policy for Mc2 {
         Lookup::Hit(slot)
     }
 
+    #[inline(always)]
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
         if matches!(arrival, Arrival::Write(_)) {
             return Stored::Refused;

@@ -52,6 +52,7 @@ impl Mc2 {
     }
 
     pub(super) fn repartition(&mut self, client: ClientId, hints: &[Hint]) {
+        self.last_pair = None;
         let mut pairs = std::mem::take(&mut self.clients[client.index()].pairs);
         for &pair in pairs.values() {
             self.pairs[pair].hint = None;

@@ -73,6 +73,7 @@ impl Shares {
     }
 
     /// If the client is below its share, a client that is above its own.
+    #[inline(always)]
     pub fn debtor_of(&self, client: ClientId) -> Option<ClientId> {
         let owed = self.held(client) < self.share(client);
         self.overdrawn.coldest().filter(|_| owed).map(ClientId)
@@ -120,6 +121,7 @@ impl Shares {
         clients.filter(|&client| self.has_joined(client)).collect()
     }
 
+    #[inline(always)]
     fn update(&mut self, client: ClientId, change: impl FnOnce(&mut Account)) {
         if self.accounts.len() <= client.index() {
             self.accounts.resize(client.index() + 1, Account::default());

@@ -5,11 +5,11 @@
 //! from their answers and notices, as the paper has it for several.
 
 use super::OUT;
-use super::stack::{OWN, Stack, Status};
+use super::stack::{MOST_FORGOTTEN_AT_ONCE, OWN, Stack, Status};
 use crate::books::{Queues, Residents, check, summaries};
 use crate::{
-    Arrival, BlockId, Departure, Lookup, Policy, ReadMode, Request, Seat, Slot, Stored, Tag, Tags,
-    Wants,
+    Arrival, BlockId, Departure, Lookup, Plan, Policy, ReadMode, Request, Seat, Slot, Stored, Tag,
+    Tags, Wants,
 };
 
 const KEPT: usize = 0;
@@ -26,6 +26,8 @@ pub struct Client {
     residents: Residents,
     queues: Queues,
     stack: Stack,
+    /// A level below has answered as a ULC server does. Any other would never tell of its evictions.
+    has_server: bool,
     /// For the last request.
     tag: Tag,
 }
@@ -39,6 +41,7 @@ impl Client {
             residents: Residents::new(seat),
             queues: Queues::new(3, seat),
             stack: Stack::default(),
+            has_server: false,
             tag: Tag::NONE,
         }
     }
@@ -59,7 +62,12 @@ impl Client {
     /// The status of a level's number, if that is below this one.
     fn below(&self, level: u8) -> Status {
         let below = level.checked_sub(self.seat.level);
-        below.filter(|&below| below > 0 && Tag(level) != OUT)
+        let most = if self.seat.is_live {
+            1
+        } else {
+            Plan::MAX_LEVELS as u8
+        };
+        below.filter(|below| (1..=most).contains(below))
     }
 
     /// Sends the yardstick on its way if this level could not keep one block more.
@@ -124,7 +132,8 @@ impl Policy for Client {
         let Some(slot) = unused.or(leaving).or_else(|| self.queues.pop(TEMPORARY)) else {
             return Stored::Refused;
         };
-        if leaving.is_some() && !self.seat.is_last {
+        self.has_server |= self.below(request.tag.0).is_some();
+        if leaving.is_some() && self.has_server {
             self.stack
                 .set_status(self.residents.directory.block(slot), Some(1));
         }
@@ -149,6 +158,10 @@ impl Policy for Client {
         }
     }
 
+    fn is_transient(&self, request: Request) -> bool {
+        self.stack.status(request.block) != OWN
+    }
+
     fn tags(&self, _request: Request) -> Tags {
         Tags {
             down: self.tag,
@@ -169,8 +182,11 @@ impl Policy for Client {
             return;
         }
         // The colder blocks left before this one. Their notices were lost, or went to other clients.
-        while let Some(colder) = self.stack.yardstick(status).filter(|&y| y != block) {
-            self.stack.forget(colder);
+        for _ in 0..MOST_FORGOTTEN_AT_ONCE {
+            match self.stack.yardstick(status) {
+                Some(colder) if colder != block => self.stack.forget(colder),
+                _ => break,
+            }
         }
         match self.below(from.saturating_add(1)).filter(|_| demoted) {
             None => self.stack.forget(block),

@@ -111,8 +111,12 @@ impl Policy for Server {
     }
 
     fn next_departure(&mut self, client: ClientId) -> Option<Departure> {
+        let notices = self.notices.get_mut(client.index())?;
+        let blocks = &self.stack.residents.directory;
         Some(Departure {
-            block: self.notices.get_mut(client.index())?.pop_front()?,
+            // A block may have come back while its notice waited.
+            block: std::iter::from_fn(|| notices.pop_front())
+                .find(|&block| blocks.find(block).is_none())?,
             from: self.seat.level,
             demoted: !self.seat.is_last,
         })

@@ -15,6 +15,9 @@ pub const OWN: Status = Some(0);
 const MOST_BLOCKS_BELOW: u32 = 1 << 20;
 const MOST_BLOCKS_BELOW_PER_OWN: u32 = 64;
 
+/// So that no request waits for a long list to be cut down.
+pub const MOST_FORGOTTEN_AT_ONCE: u32 = 16;
+
 struct Entry {
     block: BlockId,
     used_at: u64,
@@ -143,10 +146,14 @@ impl Stack {
                 None => cached.max(1),
                 _ => most_below.max(MOST_BLOCKS_BELOW),
             };
-            while self.len(status) > most
-                && let Some(block) = self.yardstick(status)
+            for _ in 0..self
+                .len(status)
+                .saturating_sub(most)
+                .min(MOST_FORGOTTEN_AT_ONCE)
             {
-                self.forget(block);
+                if let Some(block) = self.yardstick(status) {
+                    self.forget(block);
+                }
             }
         }
     }

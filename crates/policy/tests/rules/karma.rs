@@ -218,7 +218,7 @@ fn a_range_that_lives_below_is_read_without_demotions() {
             assert_eq!(levels.access(request(A, range, block)), source);
         }
     }
-    assert!(levels.take_demotions().eq([Demotions::default(); 2]));
+    assert!(levels.tally.total().levels[1].demotions == 0);
 }
 
 #[test]
@@ -230,5 +230,5 @@ fn without_hints_karma_is_demote() {
         let request = request(A, random.random_range(0..3), random.random_range(0..12));
         assert_eq!(karma.access(request), demote.access(request));
     }
-    assert!(karma.take_demotions().eq(demote.take_demotions()));
+    assert_eq!(karma.tally, demote.tally);
 }

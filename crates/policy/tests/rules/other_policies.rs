@@ -52,7 +52,7 @@ fn postgres_clock_keeps_a_large_scan_to_a_ring_and_leaves_its_blocks_to_the_leve
     assert_eq!(hits(&mut levels, 1, 0..1000), 0);
     assert!((0..368).all(|block| levels.access(request(A, 0, block)) == Some(0)));
     assert_eq!(hits(&mut levels, 1, 0..1000), 1000);
-    assert!(levels.take_demotions().all(|demotions| demotions.sent == 0));
+    assert!(levels.tally.total().levels[1].demotions == 0);
 }
 
 #[test]
@@ -224,4 +224,43 @@ fn a_ulc_client_keeps_a_new_block_only_if_it_returns_sooner_than_the_yardstick()
         [7, 1, 2, 3, 0].map(|block| hits(&mut cache, 0, [block])),
         [1, 1, 1, 1, 0]
     );
+}
+
+#[test]
+fn a_checkpoint_does_not_cost_tq_a_cached_block() {
+    let mut cache = alone(PolicyName::Tq, 2);
+    let [old, new] =
+        [0, 1].map(|version| Request::new(BlockId::versioned(7, version), A, RangeId(0)));
+    cache.offer(old, EVICTION);
+    cache.retire(old);
+    cache.offer(new, Arrival::Write(WriteCause::Checkpoint));
+    hits(&mut cache, 0, 0..9);
+    assert_eq!(cache.access(new), Some(0));
+}
+
+#[test]
+fn a_fill_that_no_read_came_before_ends_up_at_one_level() {
+    use PolicyName::*;
+    let kept = |policies: [PolicyName; 2], scan: bool| {
+        let levels = policies.map(|policy| (policy, 800)).to_vec();
+        let mut tier = Hierarchy::new(Plan {
+            levels,
+            is_tier: true,
+            ..Plan::new(Lru, &[])
+        });
+        for block in 0..500 {
+            tier.offer(
+                Request {
+                    scan,
+                    ..request(A, 0, block)
+                },
+                Arrival::Fill(ReadMode::ReadSave),
+            );
+        }
+        [0, 1].map(|level| tier.level(A, level).occupied())
+    };
+    assert_eq!(kept([Promote; 2], false), [500, 0]);
+    assert_eq!(kept([Ulc; 2], false), [500, 0]);
+    // The ring is no place to stay.
+    assert_eq!(kept([ClockPg, Demote], true), [32, 500]);
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use mlcache_simulator::{Contender, Experiment};
 use mlcache_trace::{Columns, Source};
@@ -46,7 +46,7 @@ impl Reference {
     }
 }
 
-fn open(trace: &PathBuf) -> Box<dyn Source> {
+fn open(trace: &Path) -> Box<dyn Source> {
     mlcache_trace::open(trace, &Columns::default()).unwrap()
 }
 

@@ -8,7 +8,8 @@ const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
 
 pub struct Fields {
     separator: u8,
-    quoted: csv_core::Reader,
+    /// It is slow to build, and most tables have no quotes.
+    quoted: Option<csv_core::Reader>,
     bytes: Vec<u8>,
     ends: Vec<usize>,
     /// A quoted field goes on in the next line.
@@ -19,7 +20,7 @@ impl Fields {
     pub fn new(separator: u8) -> Self {
         Self {
             separator,
-            quoted: ReaderBuilder::new().delimiter(separator).build(),
+            quoted: None,
             bytes: Vec::new(),
             ends: Vec::new(),
             is_open: false,
@@ -96,9 +97,11 @@ impl Fields {
         let (bytes, ends) = (self.bytes.len(), self.ends.len());
         self.bytes.resize(bytes + input.len() + 1, 0);
         self.ends.resize(ends + input.len() + 1, 0);
+        let reader = self
+            .quoted
+            .get_or_insert_with(|| ReaderBuilder::new().delimiter(self.separator).build());
         let (result, _, more_bytes, more_ends) =
-            self.quoted
-                .read_record(input, &mut self.bytes[bytes..], &mut self.ends[ends..]);
+            reader.read_record(input, &mut self.bytes[bytes..], &mut self.ends[ends..]);
         self.bytes.truncate(bytes + more_bytes);
         self.ends.truncate(ends + more_ends);
         self.is_open = result != ReadRecordResult::Record;

@@ -65,13 +65,16 @@ fn not_a_number(field: &[u8], column: usize, width: usize) -> String {
     }
 }
 
+/// The blocks that one row asks for.
+type Run = (RangeInclusive<u64>, ClientId);
+
 pub(crate) struct Reader {
     lines: Lines,
     layout: Layout,
     fields: Fields,
     clients: Clients,
     /// What is left of the last row.
-    run: Option<(RangeInclusive<u64>, ClientId)>,
+    run: Option<Run>,
 }
 
 impl Reader {
@@ -103,7 +106,7 @@ impl Reader {
         Ok(())
     }
 
-    fn parse_row(&mut self) -> Result<Option<(RangeInclusive<u64>, ClientId)>, String> {
+    fn parse_row(&mut self) -> Result<Option<Run>, String> {
         let (fields, layout) = (&self.fields, &self.layout);
         let width = fields.width();
         if width == 0 || width == 1 && fields.get(0) == b"*" {
@@ -128,23 +131,50 @@ impl Reader {
         if !layout.is_lis {
             return Ok(Some((first..=first, client)));
         }
-        let count = number(fields.get(1)).filter(|&count| count <= LONGEST_RUN);
-        let last = count.and_then(|count| first.checked_add(count.saturating_sub(1)));
-        let why = || {
-            format!(
-                "{} is not a count of up to {LONGEST_RUN} blocks from there",
-                quote(fields.get(1))
-            )
-        };
-        let last = last.ok_or_else(why)?;
-        Ok((count != Some(0)).then_some((first..=last, client)))
+        lis_run(first, number(fields.get(1)), client)
     }
 }
 
+fn lis_run(first: u64, count: Option<u64>, client: ClientId) -> Result<Option<Run>, String> {
+    let count = count.filter(|&count| count <= LONGEST_RUN);
+    let last = count.and_then(|count| first.checked_add(count.saturating_sub(1)));
+    let last = last
+        .ok_or_else(|| format!("the second field is not a count of up to {LONGEST_RUN} blocks"))?;
+    Ok((count != Some(0)).then_some((first..=last, client)))
+}
+
 impl Format for Reader {
-    #[inline]
+    fn fill(&mut self, batch: &mut Vec<Event>, most: usize) -> Result<(), Problem> {
+        let Layout {
+            separator,
+            width,
+            block,
+            client,
+            is_lis,
+            ..
+        } = self.layout;
+        let mut numbers = vec![0; width];
+        let is_plain = client.is_none() && block < width;
+        while batch.len() < most {
+            if is_plain && self.run.is_none() && self.lines.take_numbers(separator, &mut numbers) {
+                match is_lis && numbers[1] != 1 {
+                    true => {
+                        self.run = lis_run(numbers[0], Some(numbers[1]), ClientId(0))
+                            .map_err(|why| self.lines.problem(why))?
+                    }
+                    false => batch.push(Event::plain_read(numbers[block], ClientId(0))),
+                }
+            } else if let Some(event) = self.next()? {
+                batch.push(event);
+                self.run.take_if(|(blocks, _)| blocks.is_empty());
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     fn next(&mut self) -> Result<Option<Event>, Problem> {
-        let is_bare = (self.layout.width, self.layout.block, self.layout.client) == (1, 0, None);
         loop {
             if let Some((blocks, client)) = &mut self.run
                 && let Some(block) = blocks.next()
@@ -153,9 +183,6 @@ impl Format for Reader {
             }
             if !self.lines.advance()? {
                 return Ok(None);
-            }
-            if is_bare && let Some(block) = decimal(self.lines.line()) {
-                return Ok(Some(Event::plain_read(block, ClientId(0))));
             }
             if !is_no_row(self.lines.line()) {
                 self.split_row()?;

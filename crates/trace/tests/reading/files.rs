@@ -3,7 +3,8 @@
 use mlcache_trace::{About, Columns, Event, Source};
 
 pub fn drain(source: &mut dyn Source) -> Result<Vec<Event>, mlcache_trace::Error> {
-    std::iter::from_fn(|| source.next().transpose()).collect()
+    let mut events = Vec::from_iter(source.next()?);
+    source.fill(&mut events, usize::MAX).map(|()| events)
 }
 
 pub fn read(bytes: impl AsRef<[u8]>, column: Option<&str>) -> Result<(Vec<Event>, About), String> {

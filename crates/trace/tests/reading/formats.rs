@@ -173,7 +173,7 @@ fn anything_else_is_refused_with_its_place_and_its_cause() {
         (
             b"1 99999999999 0 0\n",
             None,
-            "line 1: \"99999999999\" is not a count",
+            "line 1: the second field is not a count",
         ),
         (
             &[b"client,block\n", clients.as_bytes()].concat(),
