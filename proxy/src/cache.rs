@@ -81,25 +81,24 @@ impl CachingSession {
         fetched
             .departures()
             .for_each(|block| cache.level.departed(block));
-        let answers = items
-            .iter()
-            .zip(&self.local)
-            .filter_map(|(item, (local, tag))| {
-                if matches!(local, Local::Hit) {
-                    return Some(Answer::hit(Source::Proxy, *tag, hits.next()?));
+        let answers = items.iter().zip(&self.local).map(|(item, (local, tag))| {
+            if matches!(local, Local::Hit) {
+                return hits.next().map_or(Relay::UNAVAILABLE, |page| {
+                    Answer::hit(Source::Proxy, *tag, page)
+                });
+            }
+            let mut answer = fetched.next().unwrap_or(Relay::UNAVAILABLE);
+            answer.tag = answer.tag.max(*tag);
+            match (local, answer.page) {
+                (Local::Wanted, None) => answer.source = Source::Wanted,
+                (Local::Wanted, Some(page)) => {
+                    let offer = Offer::new(item.page, Arrival::Fill(item.mode()), item.scan);
+                    cache.keep(&upstream, header.instance, &offer.tagged(answer.tag), page);
                 }
-                let mut answer = fetched.next().unwrap_or(Relay::UNAVAILABLE);
-                answer.tag = answer.tag.max(*tag);
-                match (local, answer.page) {
-                    (Local::Wanted, None) => answer.source = Source::Wanted,
-                    (Local::Wanted, Some(page)) => {
-                        let offer = Offer::new(item.page, Arrival::Fill(item.mode()), item.scan);
-                        cache.keep(&upstream, header.instance, &offer.tagged(answer.tag), page);
-                    }
-                    _ => {}
-                }
-                Some(answer)
-            });
+                _ => {}
+            }
+            answer
+        });
         let write = |out: &mut Vec<u8>| answers.for_each(|answer| answer.write(out));
         header.reply(Kind::Answers).write_with(reply, write);
     }

@@ -73,11 +73,15 @@ impl Replacer for Arc {
         queues.requeue(FREQUENT, slot);
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        blocks: &Directory,
+        new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
         let ghost = self.adapt(new);
-        let slot = blocks
-            .unused_slot()
-            .or_else(|| self.evict(queues, blocks, ghost))?;
+        let slot = free.or_else(|| self.evict(queues, blocks, ghost))?;
         queues.push(ghost.map_or(RECENT, |_| FREQUENT), slot);
         Some(slot)
     }

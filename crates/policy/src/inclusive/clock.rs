@@ -32,13 +32,19 @@ impl Replacer for Clock {
         self.referenced[slot] = true;
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, _new: BlockId) -> Option<Slot> {
-        let slot = blocks.unused_slot().or_else(|| self.evict(queues))?;
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        _blocks: &Directory,
+        _new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
+        let slot = free.or_else(|| self.evict(queues))?;
         queues.push(0, slot);
         Some(slot)
     }
 
-    fn retire(&mut self, _queues: &mut Queues, slot: Slot) {
+    fn retire(&mut self, slot: Slot) {
         self.referenced[slot] = false;
     }
 }

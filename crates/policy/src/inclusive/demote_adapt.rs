@@ -102,15 +102,16 @@ impl<const GROWTH: u64> Replacer for DemoteAdapt<GROWTH> {
         self.enter(queues, slot);
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, _new: BlockId) -> Option<Slot> {
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        _blocks: &Directory,
+        _new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
         let coldest = || (0..SEGMENTS).find_map(|segment| queues.pop(segment));
-        let slot = blocks.unused_slot().or_else(coldest)?;
+        let slot = free.or_else(coldest)?;
         self.enter(queues, slot);
         Some(slot)
-    }
-
-    fn retire(&mut self, queues: &mut Queues, slot: Slot) {
-        queues.make_coldest(0, slot);
-        self.move_borders(queues);
     }
 }

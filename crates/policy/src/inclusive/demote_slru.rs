@@ -40,13 +40,15 @@ impl Replacer for DemoteSlru {
         }
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, _new: BlockId) -> Option<Slot> {
-        let slot = blocks.unused_slot().or_else(|| queues.pop(PROBATION))?;
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        _blocks: &Directory,
+        _new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
+        let slot = free.or_else(|| queues.pop(PROBATION))?;
         queues.push(PROBATION, slot);
         Some(slot)
-    }
-
-    fn retire(&mut self, queues: &mut Queues, slot: Slot) {
-        queues.requeue(PROBATION, slot);
     }
 }

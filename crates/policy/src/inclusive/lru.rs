@@ -21,8 +21,14 @@ impl<const DEMOTIONS: bool> Replacer for Lru<DEMOTIONS> {
     }
 
     #[inline(always)]
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, _new: BlockId) -> Option<Slot> {
-        let slot = blocks.unused_slot().or_else(|| queues.pop(0))?;
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        _blocks: &Directory,
+        _new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
+        let slot = free.or_else(|| queues.pop(0))?;
         queues.push(0, slot);
         Some(slot)
     }

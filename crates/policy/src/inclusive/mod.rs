@@ -1,7 +1,7 @@
 //! Policies under which a level keeps whatever is read through it, and either what is written or
 //! what is demoted. They take no hints, and differ only in their [`Replacer`].
 //!
-//! One departure is common to all: an overwritten block moves to the cold end of its queue.
+//! One departure is common to all: an overwritten block's slot is the next to be used.
 
 mod arc;
 mod clock;
@@ -45,12 +45,18 @@ pub trait Replacer: Send {
     /// A cached block was read, or offered again.
     fn hit(&mut self, queues: &mut Queues, slot: Slot);
 
-    /// Queues a new block in the directory's unused slot, or else in that of a victim, which the
-    /// directory still names. Fails only at capacity 0.
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot>;
+    /// Queues a new block in the `free` slot, or else in that of a victim, which the directory still
+    /// names. Fails only at capacity 0.
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        blocks: &Directory,
+        new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot>;
 
-    /// Takes away whatever would save the block at the cold end.
-    fn retire(&mut self, _queues: &mut Queues, _slot: Slot) {}
+    /// Forgets a block that is about to be taken from its queue.
+    fn retire(&mut self, _slot: Slot) {}
 }
 
 pub struct Inclusive<R> {
@@ -60,6 +66,8 @@ pub struct Inclusive<R> {
 }
 
 impl<R: Replacer> Inclusive<R> {
+    /// A queue that the replacer does not know.
+    const OVERWRITTEN: usize = R::QUEUES;
     const WANTS: Wants = Wants {
         demotes: R::DEMOTIONS,
         writes: !R::DEMOTIONS,
@@ -69,9 +77,21 @@ impl<R: Replacer> Inclusive<R> {
     pub fn new(seat: Seat) -> Self {
         Self {
             residents: Residents::new(seat),
-            queues: Queues::new(R::QUEUES, seat),
+            queues: Queues::new(R::QUEUES + 1, seat),
             replacer: R::new(seat),
         }
+    }
+
+    #[inline(always)]
+    fn touch(&mut self, slot: Slot) {
+        if self.queues.home(slot) != Self::OVERWRITTEN {
+            return self.replacer.hit(&mut self.queues, slot);
+        }
+        // Another client still has this version.
+        let blocks = &self.residents.directory;
+        self.queues.remove(slot);
+        self.replacer
+            .admit(&mut self.queues, blocks, blocks.block(slot), Some(slot));
     }
 }
 
@@ -82,7 +102,7 @@ impl<R: Replacer> Policy for Inclusive<R> {
         let Some(slot) = self.residents.hit(request) else {
             return Lookup::Miss { wanted: true };
         };
-        self.replacer.hit(&mut self.queues, slot);
+        self.touch(slot);
         Lookup::Hit(slot)
     }
 
@@ -94,20 +114,26 @@ impl<R: Replacer> Policy for Inclusive<R> {
         self.replacer
             .observe(request.block, Operation::Store(arrival));
         if let Some(slot) = self.residents.directory.visit(request) {
-            self.replacer.hit(&mut self.queues, slot);
+            self.touch(slot);
             return Stored::Present;
         }
         let blocks = &self.residents.directory;
-        match self.replacer.admit(&mut self.queues, blocks, request.block) {
-            Some(slot) => self.residents.place(request, slot, true),
+        let free = blocks
+            .unused_slot()
+            .or_else(|| self.queues.pop(Self::OVERWRITTEN));
+        match self
+            .replacer
+            .admit(&mut self.queues, blocks, request.block, free)
+        {
+            Some(slot) => self.residents.place(request, slot, free.is_none()),
             None => Stored::Refused,
         }
     }
 
     fn retire(&mut self, request: Request) {
         if let Some(slot) = self.residents.retired(request) {
-            self.replacer.retire(&mut self.queues, slot);
-            self.queues.make_coldest(self.queues.home(slot), slot);
+            self.replacer.retire(slot);
+            self.queues.requeue(Self::OVERWRITTEN, slot);
         }
     }
 

@@ -72,8 +72,14 @@ impl Replacer for Mq {
         self.enqueue(queues, slot, self.frequency(slot).saturating_add(1));
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
-        let slot = blocks.unused_slot().or_else(|| {
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        blocks: &Directory,
+        new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
+        let slot = free.or_else(|| {
             let slot = Self::pop(queues)?;
             self.ghosts.push(blocks.block(slot), self.frequency(slot));
             Some(slot)
@@ -81,9 +87,5 @@ impl Replacer for Mq {
         let earlier = self.ghosts.take(new).unwrap_or(0);
         self.enqueue(queues, slot, earlier.saturating_add(1));
         Some(slot)
-    }
-
-    fn retire(&mut self, queues: &mut Queues, slot: Slot) {
-        queues.requeue(0, slot);
     }
 }

@@ -59,18 +59,22 @@ impl Replacer for S3Fifo {
         *hits = MOST_LAPS.min(*hits + 1);
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        blocks: &Directory,
+        new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
         // Until the cache is full, what overflows the small queue has nothing to compete with.
         let overflows = blocks.unused() > 0 && queues.len(SMALL) >= self.small_blocks;
         let is_back = self.ghosts.take(new).is_some();
-        let slot = blocks
-            .unused_slot()
-            .or_else(|| self.evict(queues, blocks))?;
+        let slot = free.or_else(|| self.evict(queues, blocks))?;
         queues.push(if is_back || overflows { MAIN } else { SMALL }, slot);
         Some(slot)
     }
 
-    fn retire(&mut self, _queues: &mut Queues, slot: Slot) {
+    fn retire(&mut self, slot: Slot) {
         self.hits[slot] = 0;
     }
 }

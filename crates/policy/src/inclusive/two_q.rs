@@ -42,11 +42,15 @@ impl Replacer for TwoQ {
         }
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        blocks: &Directory,
+        new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
         let queue = self.ghosts.take(new).map_or(NEW, |()| MAIN);
-        let slot = blocks
-            .unused_slot()
-            .or_else(|| self.evict(queues, blocks))?;
+        let slot = free.or_else(|| self.evict(queues, blocks))?;
         queues.push(queue, slot);
         Some(slot)
     }

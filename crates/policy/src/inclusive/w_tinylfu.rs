@@ -17,7 +17,7 @@ use crate::{BlockId, Seat, Slot};
 const WINDOW: usize = 0;
 /// In moka's order.
 const MAIN: usize = 1;
-/// Overwritten, or given up by moka.
+/// Given up by moka.
 const SPENT: usize = 2;
 /// Protected blocks at moka's cold end, for one newcomer. The next one goes on from there.
 const MOST_PASSED_OVER: u32 = 256;
@@ -56,7 +56,8 @@ impl WTinyLfu {
         // moka would otherwise put its decisions off, by a clock.
         self.main.run_pending_tasks();
         while let Ok(slot) = self.given_up.try_recv() {
-            self.spend(queues, slot);
+            self.unprotect(slot);
+            queues.requeue(SPENT, slot);
         }
     }
 
@@ -64,11 +65,6 @@ impl WTinyLfu {
         if std::mem::take(&mut self.is_protected[slot]) {
             self.protected_links.remove(&mut self.protected, slot.0);
         }
-    }
-
-    fn spend(&mut self, queues: &mut Queues, slot: Slot) {
-        self.unprotect(slot);
-        queues.requeue(SPENT, slot);
     }
 
     fn offer_to_main(&mut self, queues: &mut Queues, candidate: Slot) {
@@ -137,25 +133,32 @@ impl Replacer for WTinyLfu {
         }
     }
 
-    fn admit(&mut self, queues: &mut Queues, blocks: &Directory, new: BlockId) -> Option<Slot> {
+    fn admit(
+        &mut self,
+        queues: &mut Queues,
+        _blocks: &Directory,
+        new: BlockId,
+        free: Option<Slot>,
+    ) -> Option<Slot> {
         if queues.len(WINDOW) >= self.window_blocks
             && let Some(candidate) = queues.coldest(WINDOW)
         {
             self.offer_to_main(queues, candidate);
         }
-        let is_stuck = blocks.unused() == 0 && queues.len(SPENT) == 0;
+        let is_stuck = free.is_none() && queues.len(SPENT) == 0;
         // A main cache without any room does not report what it turns away.
         if is_stuck && let Some(slot) = queues.coldest(MAIN) {
-            self.retire(queues, slot);
+            self.retire(slot);
+            queues.requeue(SPENT, slot);
         }
-        let slot = blocks.unused_slot().or_else(|| queues.pop(SPENT))?;
+        let slot = free.or_else(|| queues.pop(SPENT))?;
         (self.blocks[slot], self.is_protected[slot]) = (new, false);
         queues.push(WINDOW, slot);
         Some(slot)
     }
 
-    fn retire(&mut self, queues: &mut Queues, slot: Slot) {
+    fn retire(&mut self, slot: Slot) {
         self.main.invalidate(&self.blocks[slot]);
-        self.spend(queues, slot);
+        self.unprotect(slot);
     }
 }

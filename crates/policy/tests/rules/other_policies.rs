@@ -264,3 +264,26 @@ fn a_fill_that_no_read_came_before_ends_up_at_one_level() {
     // The ring is no place to stay.
     assert_eq!(kept([ClockPg, Demote], true), [32, 500]);
 }
+
+#[test]
+fn overwritten_versions_crowd_out_nothing() {
+    for policy in PolicyName::ALL {
+        let mut level = Hierarchy::new(Plan {
+            is_tier: true,
+            ..Plan::new(policy, &[200])
+        });
+        let page = |block, version| Request::new(BlockId::versioned(block, version), A, RangeId(0));
+        let mut misses = 0;
+        for (version, block) in
+            (0..20).flat_map(|version| (0..100).map(move |block| (version, block)))
+        {
+            level.offer(page(block, version), Arrival::Fill(ReadMode::ReadSave));
+
+            if let Some(old) = version.checked_sub(1).map(|old| page(block, old)) {
+                misses += usize::from(level.access(old).is_none());
+                level.retire(old);
+            }
+        }
+        assert_eq!(misses, 0, "{policy}");
+    }
+}

@@ -3,7 +3,7 @@
 use std::io::Cursor;
 
 use super::fields::{BLANKS, Fields, number};
-use super::{Column, Columns, is_no_row, not_a_number};
+use super::{Column, Columns, comment, is_no_row, not_a_number};
 use crate::Problem;
 use crate::error::quote;
 use crate::file::HEAD_BYTES;
@@ -184,7 +184,7 @@ impl Layout {
         let sample = sample(head)?;
         let (separator, is_alone) = separator(&sample);
         let row = |(line, text): &(u64, Vec<u8>)| {
-            let comment = text.trim_ascii_start().strip_prefix(b"#");
+            let comment = comment(text);
             Row {
                 line: *line,
                 is_comment: comment.is_some(),

@@ -46,9 +46,17 @@ pub struct Columns {
     pub client: Option<Column>,
 }
 
+/// What follows the `#`, unless that starts one of a spreadsheet's errors, such as `#N/A`.
+fn comment(line: &[u8]) -> Option<&[u8]> {
+    let rest = line.trim_ascii_start().strip_prefix(b"#")?;
+    let after_capitals = rest.iter().position(|byte| !byte.is_ascii_uppercase());
+    let is_error = after_capitals.is_some_and(|end| end > 0 && b"/!?".contains(&rest[end]));
+    (!is_error).then_some(rest)
+}
+
 /// A comment, or the `*` that divides the LIRS traces.
 fn is_no_row(line: &[u8]) -> bool {
-    matches!(line.trim_ascii(), [] | [b'#', ..] | [b'*'] | [b'\x1a'])
+    matches!(line.trim_ascii(), [] | [b'*'] | [b'\x1a']) || comment(line).is_some()
 }
 
 fn not_a_number(field: &[u8], column: usize, width: usize) -> String {

@@ -129,7 +129,8 @@ fn anything_else_is_refused_with_its_place_and_its_cause() {
     let long = String::from_iter((0..100_000).map(|block| format!("{block}\n")));
     let (packed, records) = (gzip(long.as_bytes()), oracle(0, &[1; 100]));
     let clients = String::from_iter((0..1025).map(|client| format!("{client},1\n")));
-    let cases: [(&[u8], Option<&str>, &str); 23] = [
+    let cases: [(&[u8], Option<&str>, &str); 24] = [
+        (b"1\n#N/A\n", None, "line 2: \"#N/A\""),
         (b"1\n2\n-3\n", None, "line 3: \"-3\" is not a block number"),
         (b"1x\n2\n3\n", None, "line 1: \"1x\""),
         (b"1\n2\n1,234\n", None, "line 3: \"1,234\""),
