@@ -1,8 +1,7 @@
 //! TQ (Li, Aboulnaga, Salem, Sachedina and Gao, FAST 2005), from its abstract and from the CLIC
 //! paper's account of it. Blocks that are written for eviction enter a high queue, and blocks that
-//! are read a low one. Other writes only bring a cached block up to date.
-//! The low queue gives way first, and then the block
-//! whose next read is predicted latest.
+//! are read a low one. Other writes only bring a cached block up to date. The low queue gives way
+//! first, and then the block whose next read is predicted latest.
 //!
 //! Our own choices, for want of the paper: the low queue is LRU; a block's next read is predicted from
 //! its own past distances from write to read, or else from the mean of all; and a block that is long

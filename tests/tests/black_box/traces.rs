@@ -129,7 +129,7 @@ fn a_replay_gives_the_live_hit_ratio_where_proxy_and_server_exchange_tags() {
 }
 
 #[test]
-#[ignore = "takes ten minutes"]
+#[ignore = "takes five minutes"]
 fn every_policy_replays_as_it_ran() {
     assert_replays_agree(&PolicyName::ALL.map(PolicyName::as_str), Setup::Clones);
     assert_replays_agree(&["mc2", "ulc", "promote", "global-mq"], Setup::ProxyLevel);
