@@ -3,6 +3,7 @@
 
 #![forbid(unsafe_code)]
 
+mod alone;
 mod contender;
 mod costs;
 mod levels;

@@ -117,8 +117,10 @@ impl Future {
 
     /// Like an inclusive level, it takes no demotions. With `only`, that client runs alone.
     pub fn opt(&self, capacities: &[u32], only: Option<ClientId>) -> Tally {
-        let is_present =
-            |access: &Access| only.is_none_or(|only| only.0 == u32::from(access.client));
+        let is_present = |access: &Access| {
+            access.kind == Kind::Resident
+                || only.is_none_or(|only| only.0 == u32::from(access.client))
+        };
         let seen = self
             .accesses
             .iter()

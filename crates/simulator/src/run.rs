@@ -4,6 +4,7 @@ use mlcache_policy::{ClicOptions, ClientId, Plan, PolicyName};
 use mlcache_trace::{About, Event, Outcome, Progress, Source};
 use rayon::prelude::*;
 
+use crate::alone::Alone;
 use crate::offline::{Future, TooLong};
 use crate::replay::Replay;
 use crate::results::Tallies;
@@ -75,15 +76,6 @@ impl Run {
     }
 }
 
-fn sort_by_client(events: &[Event], by_client: &mut Vec<Vec<Event>>) {
-    by_client.iter_mut().for_each(Vec::clear);
-    for event in events {
-        let client = event.client().index();
-        by_client.resize(by_client.len().max(client + 1), Vec::new());
-        by_client[client].push(event.clone());
-    }
-}
-
 impl Live {
     fn count(&mut self, event: &Event) {
         match event {
@@ -122,7 +114,7 @@ impl Experiment {
 
         let (mut batch, mut requests, mut live) =
             (Vec::with_capacity(BATCH_EVENTS), 0, Live::default());
-        let (mut is_warm, mut by_client) = (self.warmup == 0, Vec::new());
+        let (mut is_warm, mut alone) = (self.warmup == 0, Alone::default());
         loop {
             batch.clear();
             let to_warm =
@@ -148,14 +140,14 @@ impl Experiment {
                     .try_for_each(|event| future.add(event, is_warm))?;
             }
             if about.may_have_several_clients {
-                sort_by_client(&batch, &mut by_client);
+                alone.split(&batch);
             }
             match &mut runs[..] {
-                [Some(only)] => only.play(&batch, &by_client),
+                [Some(only)] => only.play(&batch, &alone.batches),
                 runs => runs
                     .par_iter_mut()
                     .flatten()
-                    .for_each(|run| run.play(&batch, &by_client)),
+                    .for_each(|run| run.play(&batch, &alone.batches)),
             }
             if !is_warm && requests == self.warmup {
                 runs.iter_mut().flatten().for_each(Run::end_warmup);

@@ -117,6 +117,27 @@ fn clients_come_from_files_or_a_column_and_share_blocks_unless_told_not_to() {
 }
 
 #[test]
+fn alone_a_recorded_client_starts_with_all_that_the_server_had() {
+    let folder = TempDir::new().unwrap();
+    let hints = r#"{"hints":[]}"#;
+    let recording = format!(
+        "mlcache-trace 1\nserver lru 9\nhints 0 {hints}\nresident 0 0 1\nhints 1 {hints}\nresident 1 0 2\n\
+         read 0 0 2 server\nread 1 0 1 server\nend 0\n"
+    );
+    for row in simulate(&[
+        &file(&folder, "recording", &recording),
+        "--policy",
+        "lru,opt",
+    ]) {
+        assert_eq!(row["hits"], json!([2]));
+        assert_eq!(
+            [&row["clients"][0]["speedup"], &row["clients"][1]["speedup"]],
+            [1.0; 2]
+        );
+    }
+}
+
+#[test]
 fn the_report_is_one_page_with_the_bound_in_which_names_stay_text() {
     let folder = TempDir::new().unwrap();
     let trace = looping(&folder, "<script>\u{1b}.txt");
