@@ -14,6 +14,9 @@ use crate::{
 };
 
 const EVERYONE: ClientId = ClientId(0);
+/// Merging takes all the clients' hints. So a change of only frequencies and sizes waits until each
+/// client could have reported, or for this many reads.
+const MOST_READS_UNMERGED: u32 = 1000;
 
 #[derive(Default)]
 struct Client {
@@ -27,6 +30,7 @@ pub struct Karma {
     level: Mc2,
     clients: Vec<Client>,
     unmerged_reports: usize,
+    unmerged_reads: u32,
     owners: PerSlot<Option<ClientId>>,
 }
 
@@ -50,13 +54,30 @@ impl Karma {
             level: Mc2::new(seat),
             clients: Vec::new(),
             unmerged_reports: 0,
+            unmerged_reads: 0,
             owners: PerSlot::new(seat),
         }
+    }
+
+    fn merge_hints(&mut self) {
+        (self.unmerged_reports, self.unmerged_reads) = (0, 0);
+        let mut merged: HashMap<RangeId, Hint> = HashMap::default();
+        for hint in self.clients.iter().flat_map(|client| &client.hints) {
+            let known = merged.entry(hint.range).and_modify(|all| merge(all, hint));
+            known.or_insert_with(|| hint.clone());
+        }
+        let mut merged = Vec::from_iter(merged.into_values());
+        merged.sort_by_key(|hint| hint.range);
+        self.level.set_hints(EVERYONE, &merged);
     }
 }
 
 impl Policy for Karma {
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup {
+        self.unmerged_reads += u32::from(self.unmerged_reports > 0);
+        if self.unmerged_reads > MOST_READS_UNMERGED {
+            self.merge_hints();
+        }
         self.level.read(anonymous(request), mode)
     }
 
@@ -91,24 +112,17 @@ impl Policy for Karma {
         };
         let own = &mut grown(&mut self.clients, client.index()).hints;
         let earlier = std::mem::replace(own, hints.iter().map(uniform).collect());
-        // Merging takes all the clients' hints, so a mere change of frequencies waits for a round.
+
         let outline = |hint: &Hint| (hint.range, hint.pattern);
         self.unmerged_reports += 1;
-        if earlier.iter().map(outline).eq(own.iter().map(outline))
-            && self.unmerged_reports < self.clients.len()
-        {
-            return;
+        let is_news = !earlier.iter().map(outline).eq(own.iter().map(outline));
+        let hinting = self
+            .clients
+            .iter()
+            .filter(|client| !client.hints.is_empty());
+        if is_news || self.unmerged_reports >= hinting.count() {
+            self.merge_hints();
         }
-        self.unmerged_reports = 0;
-
-        let mut merged: HashMap<RangeId, Hint> = HashMap::default();
-        for hint in self.clients.iter().flat_map(|client| &client.hints) {
-            let known = merged.entry(hint.range).and_modify(|all| merge(all, hint));
-            known.or_insert_with(|| hint.clone());
-        }
-        let mut merged = Vec::from_iter(merged.into_values());
-        merged.sort_by_key(|hint| hint.range);
-        self.level.set_hints(EVERYONE, &merged);
     }
 
     fn leave(&mut self, client: ClientId) {

@@ -132,7 +132,10 @@ impl Policy for Tq {
 
     fn store(&mut self, request: Request, arrival: Arrival) -> Stored {
         let due = match arrival {
-            Arrival::Fill(_) => None,
+            Arrival::Fill(_) => {
+                self.swap_vacancy(request, None);
+                None
+            }
             Arrival::Write(WriteCause::Eviction | WriteCause::BackgroundWriter) => {
                 Some(self.note_write(request))
             }

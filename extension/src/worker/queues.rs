@@ -38,8 +38,9 @@ impl Queues {
 
     /// Returns whether there was anything. With the link down, it is dropped.
     pub fn send(&mut self, uplink: &mut Uplink) -> bool {
-        // Notices first, because they free the room that the pages will need.
-        self.send_notices(uplink) | self.send_pages(uplink) | self.send_events(uplink)
+        // Notices free the room that the pages will need, so a page that is queued meanwhile waits.
+        let pages = self.shared.pages.waiting().min(MAX_PAGES);
+        self.send_notices(uplink) | self.send_pages(uplink, pages) | self.send_events(uplink)
     }
 
     /// Makes a body of up to `most` items, and returns how many.
@@ -68,7 +69,7 @@ impl Queues {
         taken > 0
     }
 
-    fn send_pages(&mut self, uplink: &mut Uplink) -> bool {
+    fn send_pages(&mut self, uplink: &mut Uplink, most: usize) -> bool {
         self.body.clear();
         self.offers.clear();
         let mut append = |StoreItem { offer, bytes }: &mut StoreItem| {
@@ -79,7 +80,7 @@ impl Queues {
             }
         };
         let pages = std::iter::from_fn(|| self.shared.pages.pop(&mut append));
-        let taken = pages.take(MAX_PAGES).count();
+        let taken = pages.take(most).count();
         let sent = self.post(uplink, Kind::Store);
         for offer in &self.offers {
             let relation = self.shared.relations.find(offer.page.name.range().relation);

@@ -83,6 +83,10 @@ impl Replacer for Arc {
         let ghost = self.adapt(new);
         let slot = free.or_else(|| self.evict(queues, blocks, ghost))?;
         queues.push(ghost.map_or(RECENT, |_| FREQUENT), slot);
+        // An overwritten block's slot comes without an eviction, which would have seen to this.
+        if queues.len(RECENT) + self.ghosts[RECENT].len() > self.capacity {
+            self.ghosts[RECENT].forget_oldest();
+        }
         Some(slot)
     }
 }

@@ -50,15 +50,18 @@ impl<const GROWTH: u64> DemoteAdapt<GROWTH> {
         self.move_borders(queues);
     }
 
-    /// Gives each segment its size again. No block changes its place in the whole queue.
+    /// Gives each segment its size again. No block changes its place in the whole queue. The gaps
+    /// that many overwritten blocks leave are closed over several calls.
     fn move_borders(&self, queues: &mut Queues) {
+        const MOST_MOVES: u32 = 32;
         for (segment, &size) in self.sizes.iter().enumerate().take(SEGMENTS - 1) {
             while queues.len(segment) > size
                 && let Some(slot) = queues.hottest(segment)
             {
                 queues.make_coldest(segment + 1, slot);
             }
-            while queues.len(segment) < size
+            let goal = size.min(queues.len(segment) + MOST_MOVES);
+            while queues.len(segment) < goal
                 && let Some(slot) = (segment + 1..SEGMENTS).find_map(|next| queues.coldest(next))
             {
                 queues.requeue(segment, slot);
