@@ -34,3 +34,4 @@ install: $(if $(SUDO_USER),,build)
 	install -d "$(DESTDIR)$(PREFIX)/bin" "$(DESTDIR)$(PREFIX)/lib/mlcache"
 	install "$(BUILT)/mlcache" "$(BUILT)/mlcache-proxy" "$(BUILT)/mlcache-server" "$(DESTDIR)$(PREFIX)/bin"
 	install "$(BUILT)/libmlcache_hints.so" "$(DESTDIR)$(PREFIX)/lib/mlcache/mlcache_hints.so"
+	install "$(BUILT)/libmlcache_volume.so" "$(DESTDIR)$(PREFIX)/lib/mlcache/mlcache_volume.so"

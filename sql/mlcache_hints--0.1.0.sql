@@ -71,7 +71,8 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'read_relations_wrapper';
 CREATE FUNCTION _ranges()
 RETURNS TABLE (
     database oid, relfilenode oid, part text, pattern text, blocks bigint, accesses float8,
-    marginal_gain float8, advised boolean, buffer_blocks bigint, placed bigint[], shared boolean)
+    marginal_gain float8, advised boolean, buffer_blocks bigint, placed bigint[], shared boolean,
+    predicted float8, observed float8)
 LANGUAGE c AS 'MODULE_PATHNAME', 'read_ranges_wrapper';
 
 CREATE FUNCTION _partitions()
@@ -108,7 +109,7 @@ SELECT _relation(relid, database, relfilenode) AS relation, _range(relid, part) 
        pattern, blocks, accesses, marginal_gain, buffer_blocks,
        placed[1] AS proxy_allocated, placed[2] AS proxy_blocks,
        placed[3] AS server_allocated, placed[4] AS server_blocks,
-       shared, advised, relid
+       shared, advised, relid, predicted, observed
 FROM _ranges() LEFT JOIN _files USING (database, relfilenode)
 ORDER BY marginal_gain DESC;
 COMMENT ON VIEW ranges IS 'this instance''s hints, and where each range is placed';

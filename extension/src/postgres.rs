@@ -1,5 +1,6 @@
 //! Small, safe forms of things in PostgreSQL that several modules need.
 
+use std::ffi::c_void;
 use std::ops::Deref;
 
 use mlcache_protocol::RelationName;
@@ -67,6 +68,27 @@ pub fn storage_name(relation: &pg_sys::RelationData) -> Option<RelationName> {
         relfilenode: relation.rd_node.relNode.to_u32(),
     };
     (name.relfilenode != 0 && relation.rd_backend == pg_sys::InvalidBackendId).then_some(name)
+}
+
+/// Has `callback` called with `argument` when the context is reset or deleted.
+///
+/// # Safety
+///
+/// `context` is a memory context, and `callback` does not unwind.
+pub unsafe fn when_reset(
+    context: pg_sys::MemoryContext,
+    callback: unsafe extern "C-unwind" fn(*mut c_void),
+    argument: usize,
+) {
+    // SAFETY: the record lives in the context that calls it.
+    unsafe {
+        let size = size_of::<pg_sys::MemoryContextCallback>();
+        let record =
+            pg_sys::MemoryContextAllocZero(context, size).cast::<pg_sys::MemoryContextCallback>();
+        (*record).func = Some(callback);
+        (*record).arg = std::ptr::without_provenance_mut(argument);
+        pg_sys::MemoryContextRegisterResetCallback(context, record);
+    }
 }
 
 pub fn shared_buffers() -> usize {

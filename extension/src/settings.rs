@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
+use mlcache_client::MAX_BATCH;
 use mlcache_protocol::MAX_NAME_BYTES;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use pgrx::prelude::*;
@@ -26,6 +27,8 @@ static PROXY_SOCKET: Text = Text::new(Some(c"/run/mlcache/proxy.sock"));
 static INSTANCE_NAME: Text = Text::new(Some(c""));
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static OS_CACHE: GucSetting<OsCache> = GucSetting::<OsCache>::new(OsCache::Prefer);
+pub static STEER_BUFFERS: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static READ_AHEAD_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(MAX_BATCH as i32);
 pub static VERIFY: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 static TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(50);
 static HINT_HALF_LIFE_S: GucSetting<i32> = GucSetting::<i32>::new(60);
@@ -89,6 +92,14 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::empty(),
     );
+    GucRegistry::define_bool_guc(
+        c"mlcache.steer_buffers",
+        c"Have shared_buffers keep the ranges that the hints value most.",
+        c"",
+        &STEER_BUFFERS,
+        GucContext::Sighup,
+        GucFlags::empty(),
+    );
     GucRegistry::define_enum_guc(
         c"mlcache.os_cache",
         c"Whether to prefer the OS cache to the tier, or keep relation pages out of it.",
@@ -115,6 +126,14 @@ pub fn define() {
             (1, 10_000),
             GucContext::Suset,
             GucFlags::UNIT_MS,
+        ),
+        (
+            c"mlcache.read_ahead",
+            c"The most that a scan asks the tier for at once.",
+            &READ_AHEAD_BLOCKS,
+            (0, MAX_BATCH as i32),
+            GucContext::Suset,
+            GucFlags::UNIT_BLOCKS,
         ),
         (
             c"mlcache.hint_half_life",

@@ -7,6 +7,7 @@ mod bench;
 mod demo;
 mod install;
 mod interrupt;
+mod report_file;
 mod server;
 mod sim;
 mod status;
@@ -34,7 +35,7 @@ enum Command {
     Sim(Box<sim::Flags>),
     /// Measure mlcache on this machine
     #[command(subcommand)]
-    Bench(bench::Benchmark),
+    Bench(Box<bench::Benchmark>),
 }
 
 fn main() -> ExitCode {

@@ -1,6 +1,6 @@
 //! A blocking connection to a proxy or a server, on which every call has a deadline.
 //!
-//! [`Connection::unix`] and [`Connection::read_page`] allocate nothing unless the peer breaks the
+//! [`Connection::unix`] and the reads of pages allocate nothing unless the peer breaks the
 //! protocol, so that a backend can call them inside a file hook. After any error but
 //! [`Error::Refused`], drop the connection: a late reply may still be on its way.
 
@@ -14,13 +14,16 @@ use std::time::Instant;
 
 use mlcache_policy::Tag;
 use mlcache_protocol::{
-    ANSWER_HEAD_BYTES, Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES, Page,
-    Placement, ProtocolError, ReadItem, Report, Source, Status, TraceRequest,
+    ANSWER_HEAD_BYTES, Answers, Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES,
+    Page, Placement, ProtocolError, ReadItem, Report, Source, Status, TraceRequest,
 };
 use serde::de::DeserializeOwned;
 use zerocopy::IntoBytes;
 
 use crate::stream::Stream;
+
+/// The most pages that a backend asks for at once.
+pub const MAX_BATCH: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -82,6 +85,33 @@ impl Connection {
         self.stream
             .receive_exact(&mut page.0[received..page_bytes], deadline)?;
         Ok((source, Tag(answer[1])))
+    }
+
+    /// Asks for several pages. `body` needs room for a hit on each. The bytes are not verified.
+    pub fn read_pages<'a>(
+        &mut self,
+        items: &[ReadItem],
+        body: &'a mut [u8],
+        deadline: Instant,
+    ) -> Result<Answers<'a>, Error> {
+        let request = self.send(Kind::Read, items.as_bytes(), deadline)?;
+        let mut head = [0; HEADER_BYTES];
+        let parts = &mut [&mut head[..], body].map(IoSliceMut::new);
+        let received = self.stream.receive(parts, HEADER_BYTES, deadline)? - HEADER_BYTES;
+
+        let (header, body_bytes) = Header::decode(&head)?;
+        let rest = body
+            .get_mut(received..body_bytes)
+            .filter(|_| header == request.reply(Kind::Answers));
+        self.stream
+            .receive_exact(rest.ok_or(Error::WrongReply)?, deadline)?;
+        Ok(Answers::new(
+            Frame {
+                header,
+                body: &body[..body_bytes],
+            },
+            items.len(),
+        )?)
     }
 
     /// Sends a frame without waiting for a reply, and returns its header.

@@ -2,13 +2,10 @@
 //! that over the TOML file that `--config` names.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
 use clap::{Arg, Command, Parser, value_parser};
-use encoding_rs::{Encoding, UTF_8};
 use toml::{Table, Value};
 
 const CONFIG: &str = "config";
@@ -63,17 +60,7 @@ fn with_variables(command: Command) -> Command {
 }
 
 fn read_table(path: &Path) -> Result<Table, String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read this configuration file: {error}"))?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err("a configuration file may be 1MB at most".to_owned());
-    }
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((UTF_8, 0));
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.filter(|text| !text.contains('\0'));
-    let text = text.ok_or("this is not UTF-8 text; save the file as UTF-8")?;
+    let text = crate::read_text(path, MAX_FILE_BYTES)?;
     text.parse()
         .map_err(|error: toml::de::Error| error.to_string())
 }

@@ -17,6 +17,10 @@ impl AtomicF64 {
         self.update(|_| value);
     }
 
+    pub fn add(&self, more: f64) {
+        self.update(|value| value + more);
+    }
+
     /// Writes only a change, so that a steady value stays in every core's cache.
     pub fn update(&self, change: impl Fn(f64) -> f64) {
         let changed =

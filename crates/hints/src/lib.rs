@@ -7,7 +7,11 @@ mod accesses;
 mod advice;
 mod float;
 mod profile;
+mod standing;
+mod usage;
 
-pub use accesses::{Access, Accesses, Relation, Usage};
+pub use accesses::{Access, Accesses, Keys, Method, Probes, Relation};
 pub use advice::{Advice, AdviceError, SharedAdvice};
 pub use profile::{Begun, Profile};
+pub use standing::Standing;
+pub use usage::{Spread, Usage};

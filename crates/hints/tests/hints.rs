@@ -18,7 +18,7 @@ fn relation(oid: u32, blocks: u32, btree_height: Option<u32>) -> Relation {
         },
         blocks,
         tuples_per_block: 100.0,
-        btree_height,
+        method: btree_height.map_or(Method::Flat, |height| Method::Btree { height }),
         all_visible: 0.75,
     }
 }
@@ -64,16 +64,18 @@ fn an_index_search_reads_each_inner_level_and_some_leaves() {
         (2, Part::Inner, Random, 12, 20),
     ];
     assert_eq!(
-        hints(|plan| plan.search(&relation(2, 1000, Some(2)), 300.0, 10.0)),
+        hints(|plan| plan.search(&relation(2, 1000, Some(2)), Probes::new(300.0, 10.0))),
         expected
     );
-    let other_kind = hints(|plan| plan.search(&relation(2, 1000, None), 1.0, 10.0));
+    let other_kind = hints(|plan| plan.search(&relation(2, 1000, None), Probes::new(1.0, 10.0)));
     assert_eq!(other_kind, [(2, Part::Main, Skewed, 1000, 10)]);
 }
 
 #[test]
 fn an_index_only_scan_skips_the_visible_part_of_the_heap() {
-    let found = hints(|plan| plan.fetch_unless_visible(&relation(1, 40_000, None), 1.0, 100.0));
+    let found = hints(|plan| {
+        plan.fetch_unless_visible(&relation(1, 40_000, None), Probes::new(1.0, 100.0))
+    });
     assert_eq!(
         found,
         [
@@ -88,7 +90,7 @@ fn one_scan_does_not_hide_the_lookups_in_the_same_table() {
     let table = relation(1, 5000, None);
     let found = hints(|plan| {
         plan.scan(&table, 1.0);
-        plan.fetch(&table, 1.0, 10.0);
+        plan.fetch(&table, Probes::new(1.0, 10.0));
     });
     assert_eq!(found, [(1, Part::Main, Skewed, 5000, 10)]);
 }

@@ -1,6 +1,6 @@
 //! mlcache's own files, in a build folder or under an installation's prefix.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
@@ -25,8 +25,21 @@ impl Programs {
         Ok(path)
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// The extension.
     pub fn library(&self) -> anyhow::Result<PathBuf> {
-        let [built, installed] = ["libmlcache_hints.so", "../lib/mlcache/mlcache_hints.so"];
-        self.program(built).or_else(|_| self.program(installed))
+        self.shared_object("mlcache_hints")
+    }
+
+    pub fn volume_model(&self) -> anyhow::Result<PathBuf> {
+        self.shared_object("mlcache_volume")
+    }
+
+    fn shared_object(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let built = self.program(&format!("lib{name}.so"));
+        built.or_else(|_| self.program(&format!("../lib/mlcache/{name}.so")))
     }
 }

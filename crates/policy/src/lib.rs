@@ -17,6 +17,7 @@ mod inclusive;
 mod karma;
 mod lru_sp;
 mod mc2;
+mod mc2_plus;
 mod name;
 mod placement;
 mod policy;

@@ -14,6 +14,7 @@ use crate::inclusive::{
 use crate::karma::Karma;
 use crate::lru_sp::LruSp;
 use crate::mc2::Mc2;
+use crate::mc2_plus::Mc2Plus;
 use crate::promote::Promote;
 use crate::tq::Tq;
 use crate::{ClicOptions, Policy, Seat, ulc};
@@ -38,6 +39,7 @@ macro_rules! names {
 }
 
 names! {
+    Mc2Plus = "mc2-plus",
     Mc2 = "mc2",
     Karma = "karma",
     Demote = "demote",
@@ -77,6 +79,7 @@ impl PolicyName {
     /// An empty level.
     pub fn build(self, seat: Seat, clic: ClicOptions) -> Box<dyn Policy> {
         match self.at(seat) {
+            Self::Mc2Plus => Box::new(Mc2Plus::new(seat)),
             Self::Mc2 => Box::new(Mc2::new(seat)),
             Self::Karma => Box::new(Karma::new(seat)),
             Self::Demote => Box::new(Demote::new(seat)),
@@ -105,7 +108,7 @@ impl PolicyName {
     /// Whether a level may ever keep a demoted block. None is sent to one that does not.
     pub fn takes_demotions(self) -> bool {
         use PolicyName::*;
-        matches!(self, Mc2 | Karma | GlobalMq | Ulc)
+        matches!(self, Mc2Plus | Mc2 | Karma | GlobalMq | Ulc)
             || matches!(
                 self,
                 Demote | DemoteLru | DemoteSlru | DemoteAdaptUni | DemoteAdaptExp

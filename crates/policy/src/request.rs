@@ -118,6 +118,13 @@ pub enum WriteCause {
     Bulk = 3,
 }
 
+impl WriteCause {
+    /// The page is about to leave `shared_buffers`.
+    pub fn is_for_eviction(self) -> bool {
+        matches!(self, Self::Eviction | Self::BackgroundWriter)
+    }
+}
+
 /// Why a block is offered to a level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Arrival {

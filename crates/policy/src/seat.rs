@@ -13,6 +13,8 @@ pub struct Seat {
     /// A daemon's level takes its memory at the start, so that no request waits for a table to
     /// grow. A simulated one takes what its blocks need.
     pub is_live: bool,
+    /// Its blocks' ids are [`crate::BlockId::versioned`].
+    pub has_versions: bool,
 }
 
 impl Seat {
@@ -25,6 +27,7 @@ impl Seat {
             follows: false,
             may_demote: true,
             is_live: true,
+            has_versions: true,
         }
     }
 

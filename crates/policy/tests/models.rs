@@ -61,6 +61,7 @@ fn every_policy_keeps_its_promises_and_its_books() {
             follows: random.random_ratio(1, 4),
             may_demote: random.random_ratio(3, 4),
             is_live: random.random(),
+            has_versions: false,
         };
         let clic = ClicOptions {
             window: Some(50),

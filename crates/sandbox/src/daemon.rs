@@ -80,12 +80,17 @@ impl Launch {
         // The folder's own permissions keep other users out.
         command.args(&self.flags).args(["--socket-mode", "666"]);
         command.arg("--socket").arg(&self.socket);
-        Process::start(command, &self.log(), Signal::SIGKILL, |log| {
-            let after = log.split_once("listening address=").unwrap_or_default().1;
-            let address = after.split_whitespace().next().unwrap_or_default();
-            log.contains("listening socket=")
-                .then(|| address.to_owned())
-        })
+        Process::start(
+            self.sandbox.enclosed(command, false),
+            &self.log(),
+            Signal::SIGKILL,
+            |log| {
+                let after = log.split_once("listening address=").unwrap_or_default().1;
+                let address = after.split_whitespace().next().unwrap_or_default();
+                log.contains("listening socket=")
+                    .then(|| address.to_owned())
+            },
+        )
     }
 }
 

@@ -9,14 +9,14 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use mlcache_install::{Installation, Programs, install_extension};
-use nix::unistd::{Uid, User};
+use nix::unistd::{Gid, Uid, User, syncfs};
 use tempfile::TempDir;
 
-use crate::installation;
+use crate::{Container, installation};
 
 /// The folder goes when the last clone does, and every process holds one.
 #[derive(Clone)]
-pub struct Sandbox(Arc<Inner>);
+pub struct Sandbox(Arc<Inner>, Option<Arc<Container>>);
 
 pub struct Inner {
     folder: TempDir,
@@ -52,17 +52,40 @@ impl Sandbox {
         let private = installation::mirror(&system, &folder.path().join("postgresql"))
             .with_context(|| format!("cannot mirror PostgreSQL from {}", system.bin.display()))?;
         install_extension(&programs, &private)?;
-        Ok(Self(Arc::new(Inner {
-            folder,
-            programs,
-            system,
-            private,
-            unprivileged,
-        })))
+        Ok(Self(
+            Arc::new(Inner {
+                folder,
+                programs,
+                system,
+                private,
+                unprivileged,
+            }),
+            None,
+        ))
+    }
+
+    /// The same folder, for instances and daemons that are to run in the container.
+    pub fn within(&self, container: Container) -> Self {
+        Self(self.0.clone(), Some(Arc::new(container)))
+    }
+
+    /// Moves a daemon's command, or with `is_postgres` an instance's, into the container if there is one.
+    pub(crate) fn enclosed(&self, command: Command, is_postgres: bool) -> Command {
+        let other = self.unprivileged.as_ref().filter(|_| is_postgres);
+        let (user, group) = other.map_or((Uid::effective(), Gid::effective()), |u| (u.uid, u.gid));
+        match &self.1 {
+            Some(container) => container.enclose(&command, (user.as_raw(), group.as_raw())),
+            None => command,
+        }
     }
 
     pub fn path(&self) -> &Path {
         self.folder.path()
+    }
+
+    /// Writes out all that is dirty on its file system.
+    pub fn sync(&self) -> anyhow::Result<()> {
+        Ok(syncfs(fs::File::open(self.path())?)?)
     }
 
     /// Where instances look for the proxy, unless they are told otherwise.

@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, ensure};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sys::signal::Signal;
-use nix::unistd::syncfs;
+
 use postgres::{Client, NoTls};
 
 use crate::Sandbox;
@@ -25,6 +25,7 @@ pub struct Instance {
     /// Holds the socket and the data directory.
     home: PathBuf,
     settings: BTreeMap<String, String>,
+    variables: Vec<(&'static str, PathBuf)>,
 }
 
 impl Sandbox {
@@ -51,6 +52,8 @@ impl Sandbox {
 }
 
 impl Instance {
+    pub const USER: &str = USER;
+
     fn new(
         sandbox: &Sandbox,
         name: &str,
@@ -64,6 +67,7 @@ impl Instance {
             name: name.to_owned(),
             home,
             settings,
+            variables: Vec::new(),
         };
         instance.set(&[
             ("cluster_name", name),
@@ -93,12 +97,37 @@ impl Instance {
         Ok(standby)
     }
 
-    /// Takes this stopped instance's databases out of the OS cache.
+    /// Makes this stopped clone a streaming standby of another clone, which has not run since.
+    pub fn follow(&mut self, primary: &Self) -> anyhow::Result<()> {
+        let mut touch = self.sandbox.postgres_command("touch");
+        run(touch.arg(self.data().join("standby.signal")))?;
+        let host = primary
+            .home
+            .to_string_lossy()
+            .replace('\\', "\\\\")
+            .replace('\'', "\\'");
+        self.set(&[("primary_conninfo", &format!("host='{host}' user={USER}"))]);
+        Ok(())
+    }
+
+    /// From its next start it runs where this view of the sandbox says, with these variables.
+    pub fn move_to(&mut self, sandbox: &Sandbox, variables: Vec<(&'static str, PathBuf)>) {
+        (self.sandbox, self.variables) = (sandbox.clone(), variables);
+    }
+
+    /// Stops it at once, and deletes its files.
+    pub fn remove(mut self) -> anyhow::Result<()> {
+        self.postmaster = None;
+        Ok(fs::remove_dir_all(&self.home)?)
+    }
+
+    /// Takes this stopped instance's databases and WAL out of the OS cache.
     pub fn drop_os_cache(&self) -> anyhow::Result<()> {
         // Only clean pages can go.
-        syncfs(File::open(self.data())?)?;
-        for database in fs::read_dir(self.data().join("base"))? {
-            for file in fs::read_dir(database?.path())? {
+        self.sandbox.sync()?;
+        let databases = fs::read_dir(self.data().join("base"))?.map(|entry| Ok(entry?.path()));
+        for folder in databases.chain([anyhow::Ok(self.data().join("pg_wal"))]) {
+            for file in fs::read_dir(folder?)? {
                 let everything = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
                 posix_fadvise(File::open(file?.path())?, 0, 0, everything)?;
             }
@@ -127,6 +156,8 @@ impl Instance {
             (self.sandbox).postgres_command(self.sandbox.private.bin.join("postgres"));
         postgres.arg("-D").arg(self.data());
         postgres.arg(format!("--config-file={}", file.display()));
+        postgres.envs(self.variables.iter().cloned());
+        let postgres = self.sandbox.enclosed(postgres, true);
         let ready = |log: &str| log.contains("database system is ready to").then_some(());
         let (postmaster, ()) = Process::start(postgres, &self.log_file(), Signal::SIGQUIT, ready)?;
         self.postmaster = Some(postmaster);

@@ -5,15 +5,21 @@
 
 #![forbid(unsafe_code)]
 
+mod container;
 mod daemon;
 mod folder;
 mod installation;
 mod instance;
 mod kept;
 mod process;
+mod recorder;
+mod usage;
 
+pub use container::{Container, Limits};
 pub use daemon::Daemon;
 pub use folder::Sandbox;
 pub use instance::Instance;
 pub use kept::stop_kept;
-pub use process::{resident_bytes, wait_until};
+pub use process::wait_until;
+pub use recorder::Recorder;
+pub use usage::{family_disk_bytes, family_memory_bytes, resident_bytes};

@@ -6,8 +6,11 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+use crate::container::ID_PREFIX;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(10);
@@ -25,13 +28,6 @@ pub fn wait_until<T>(
         ensure!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(POLL);
     }
-}
-
-pub fn resident_bytes(pid: u32) -> anyhow::Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    let kilobytes = field.and_then(|field| field.split_whitespace().next());
-    Ok(kilobytes.context("no VmRSS")?.parse::<u64>()? << 10)
 }
 
 /// Runs a command to its end, and returns what it printed.
@@ -52,7 +48,9 @@ pub fn read_log(path: &Path) -> String {
 }
 
 pub struct Process {
+    /// In a container, Docker's client, which ends when the process does.
     child: Child,
+    id: u32,
     /// Ends it and its children at once.
     hard_stop: Signal,
 }
@@ -70,11 +68,22 @@ impl Process {
         let file = File::options().create(true).append(true).open(log)?;
         let child = command.stdout(file.try_clone()?).stderr(file).spawn();
         let child = child.with_context(|| format!("cannot run {program}"))?;
-        let mut process = Self { child, hard_stop };
+        let id = child.id();
+        let mut process = Self {
+            child,
+            id,
+            hard_stop,
+        };
         let found = wait_until(&format!("{program} is ready"), || {
             let ended = process.child.try_wait()?.is_some();
             let log = read_log(log);
             let added = log.get(before..).unwrap_or_default();
+            let contained = added
+                .strip_prefix(ID_PREFIX)
+                .and_then(|rest| rest.split_once('\n'));
+            if let Some((id, _)) = contained {
+                process.id = id.parse()?;
+            }
             if ended {
                 bail!("{program} did not start:\n{added}");
             }
@@ -84,13 +93,16 @@ impl Process {
     }
 
     pub fn id(&self) -> u32 {
-        self.child.id()
+        self.id
     }
 
     /// Does nothing once the process has been waited for, since its id may be another's by then.
     pub fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {
         if self.child.try_wait()?.is_none() {
-            kill(Pid::from_raw(self.id().cast_signed()), signal)?;
+            match kill(Pid::from_raw(self.id.cast_signed()), signal) {
+                Ok(()) | Err(Errno::ESRCH) => {}
+                Err(cause) => return Err(cause.into()),
+            }
         }
         Ok(())
     }

@@ -16,6 +16,6 @@ mod run;
 pub use contender::Contender;
 pub use costs::Costs;
 pub use levels::{Levels, count_blocks};
-pub use report::html;
+pub use report::{html, page};
 pub use results::{ClientResult, Live, Results, Row};
 pub use run::{Error, Experiment};

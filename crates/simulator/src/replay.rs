@@ -99,7 +99,12 @@ impl Replay {
             }
             Event::Write(request, cause) => {
                 self.in_tier.remove(&(client, request.block));
-                self.levels.offer(own(request), Arrival::Write(*cause));
+                if self.answer(client).wants(request.range).writes {
+                    self.levels.offer(own(request), Arrival::Write(*cause));
+                    if cause.is_for_eviction() {
+                        self.in_tier.insert((client, request.block));
+                    }
+                }
             }
             Event::Overwritten(request) => {
                 self.in_tier.remove(&(client, request.block));

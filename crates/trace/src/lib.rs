@@ -11,6 +11,7 @@ mod interleaved;
 mod lines;
 mod native;
 mod oracle;
+mod scrambled;
 mod synthetic;
 mod table;
 
@@ -19,5 +20,6 @@ pub use event::{About, Event, Hints, Outcome, Progress, Server, Source};
 pub use file::open;
 pub use interleaved::Interleaved;
 pub use native::{Line, Page, Writer};
+pub use scrambled::Scrambled;
 pub use synthetic::{Generator, Mix};
 pub use table::{Column, Columns};

@@ -1,14 +1,18 @@
 //! The shared buffer that an I/O call is for.
 
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
 use mlcache_protocol::PAGE_BYTES;
 use pgrx::pg_sys;
 
-use crate::shared::{Frame, Resident, Shared};
+use crate::shared::{Elsewhere, Frame, Resident, Shared};
 
 /// A buffer whose I/O this process has in progress.
 pub struct Buffer<'a> {
     shared: &'a Shared,
     frame: &'a Frame,
+    index: usize,
 }
 
 impl<'a> Buffer<'a> {
@@ -41,10 +45,47 @@ impl<'a> Buffer<'a> {
 
     fn indexed(shared: &'a Shared, address: usize, first: usize, stride: usize) -> Option<Self> {
         let offset = address.checked_sub(first)?;
-        let frame = shared.frames.get(offset / stride)?;
-        offset
-            .is_multiple_of(stride)
-            .then_some(Self { shared, frame })
+        let index = offset / stride;
+        let frame = shared.frames.get(index)?;
+        offset.is_multiple_of(stride).then_some(Self {
+            shared,
+            frame,
+            index,
+        })
+    }
+
+    /// Tells the clock sweep how many rounds to spare the buffer. It gives up if the header is
+    /// locked or changes meanwhile: an unlock would overwrite the word.
+    pub fn set_usage_count(&self, count: u32) {
+        const LOCKED: u32 = 1 << 22;
+        const SHIFT: u32 = 18;
+        const MASK: u32 = 0b1111 << SHIFT;
+        // SAFETY: the index is that of a buffer, and every process uses its state as an atomic.
+        let state = unsafe {
+            AtomicU32::from_ptr(
+                &raw mut (*pg_sys::BufferDescriptors.add(self.index))
+                    .bufferdesc
+                    .state
+                    .value,
+            )
+        };
+        let old = state.load(Relaxed);
+        if old & LOCKED == 0 {
+            let new = old & !MASK | count.min(pg_sys::BM_MAX_USAGE_COUNT) << SHIFT;
+            let _changed = state.compare_exchange(old, new, Relaxed, Relaxed);
+        }
+    }
+
+    pub fn note_in_tier(&self) {
+        let in_tier = |resident: Resident| match resident.elsewhere {
+            Elsewhere::Nowhere => Resident {
+                elsewhere: Elsewhere::InTier,
+                ..resident
+            },
+            _ => resident,
+        };
+        // SAFETY: a `Buffer` exists only during its I/O.
+        unsafe { self.frame.replace(self.frame.replace(None).map(in_tier)) };
     }
 
     /// Notes what the buffer holds now, and returns what it held.

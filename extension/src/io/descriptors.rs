@@ -28,9 +28,12 @@ pub enum Binding {
 
 /// Reads of ascending blocks.
 #[derive(Clone, Copy, Default)]
-struct Run {
+pub struct Run {
     last_block: u32,
-    length: u32,
+    /// How many in a row have each been a little past the one before.
+    pub length: u32,
+    /// The same, but each gap halves it.
+    pub dense: u32,
 }
 
 static TABLE: ProcessLocal<[Cell<State>; MAX_DESCRIPTORS]> =
@@ -60,18 +63,26 @@ pub fn relation(fd: c_int) -> Option<FileKey> {
     }
 }
 
-/// Notes a read, and returns how many in a row have each been just past the one before.
-pub fn run_length(fd: c_int, block: u32) -> u32 {
+/// Notes a read, and returns the run that it ends.
+pub fn note_read(fd: c_int, block: u32) -> Run {
     // A scan skips the blocks that are in `shared_buffers`.
     const LONGEST_STEP: u32 = 32;
+    const LONGEST_DENSE_STEP: u32 = 2;
+    const DENSEST: u32 = 128;
     let Some((cell, State::Bound(binding, run))) = cell(fd).map(|cell| (cell, cell.get())) else {
-        return 0;
+        return Run::default();
     };
-    let length = match block.wrapping_sub(run.last_block) {
-        1..=LONGEST_STEP => run.length.saturating_add(1),
-        _ => 0,
+    let (length, dense) = match block.wrapping_sub(run.last_block) {
+        0 => (0, 0),
+        1..=LONGEST_DENSE_STEP => (run.length.saturating_add(1), DENSEST.min(run.dense + 1)),
+        step if step <= LONGEST_STEP => (run.length.saturating_add(1), run.dense / 2),
+        _ => (0, 0),
     };
-    let last_block = block;
-    cell.set(State::Bound(binding, Run { last_block, length }));
-    length
+    let run = Run {
+        last_block: block,
+        length,
+        dense,
+    };
+    cell.set(State::Bound(binding, run));
+    run
 }

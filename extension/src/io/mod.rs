@@ -21,6 +21,7 @@
 //!    `mlcache.enabled = off` stops lookups, never invalidations.
 //! 10. Hints affect speed only.
 
+mod ahead;
 mod buffers;
 mod descriptors;
 mod files;
@@ -28,6 +29,7 @@ mod hooks;
 mod imports;
 mod offers;
 mod os_cache;
+mod purpose;
 mod read;
 mod survey;
 mod tier;

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
 use libc::off_t;
@@ -84,6 +85,16 @@ pub(super) fn drop_behind(fd: c_int, location: &Location, was_read_from_file: bo
     } else if was_read_from_file {
         drop_bytes(fd, location.offset(), PAGE);
     }
+}
+
+/// Starts to read these blocks of a file.
+pub(super) fn prefetch(fd: c_int, blocks: Range<u32>) {
+    let (offset, bytes) = (
+        off_t::from(blocks.start) * PAGE,
+        blocks.len() as off_t * PAGE,
+    );
+    // SAFETY: no preconditions. It is only advice, so a failure changes nothing.
+    unsafe { libc::posix_fadvise(fd, offset, bytes, libc::POSIX_FADV_WILLNEED) };
 }
 
 pub fn drop_file(fd: c_int) {

@@ -7,21 +7,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use libc::off_t;
+use mlcache_hinting::Profile;
 use mlcache_page_map::Entry;
 use mlcache_policy::{Arrival, ReadMode, Tag};
-use mlcache_protocol::{
-    Counters, Fork, Happening, Offer, PAGE_BYTES, Page, Part, ReadItem, Source,
-};
+use mlcache_protocol::{Counters, Happening, Offer, PAGE_BYTES, Page, Part, ReadItem, Source};
 
 use super::buffers::Buffer;
 use super::offers::{demote, queue, sending};
-use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, outcome_of, tier};
+use super::purpose::Purpose;
+use super::{Location, Outcome, WHOLE_PAGE, ahead, descriptors, os_cache, outcome_of, tier};
+use crate::settings;
 use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
-use crate::{plans, settings};
 
-/// After this many ascending reads, a reader that no plan describes counts as a scan: VACUUM,
-/// COPY TO or an index build.
-const SHORTEST_SCAN: u32 = 8;
+const LEAVES_PER_INNER_PAGE: u32 = 256;
 
 /// `None` if the read is not one to serve (rule 4).
 ///
@@ -44,13 +42,14 @@ pub unsafe fn read(
         )
     };
     let name = location.file.name;
-    let run = descriptors::run_length(fd, location.block);
+    let run = descriptors::note_read(fd, location.block);
+    let purpose = Purpose::of(&location, run.length);
     let read = Read {
         shared,
         relation: shared.relations.find_or_add(name.relation),
         epoch: shared.link.epoch().filter(|_| settings::ENABLED.get()),
-        scan: name.fork == Fork::Main
-            && plans::scans_through_ring(name.relation).unwrap_or(run >= SHORTEST_SCAN),
+        scan: purpose.is_scan(),
+        ahead: ahead::length(run.dense),
         fd,
         location,
     };
@@ -62,7 +61,16 @@ pub unsafe fn read(
     if outcome == WHOLE_PAGE {
         let part = Entry::part_of(page, name.fork);
         if let Some(relation) = read.relation {
-            relation.range(part).profile.touch();
+            let range = relation.range(part);
+            note_in_profile(&range.profile, purpose, part, location.number());
+            // A higher count would take a scan's buffer out of its ring.
+            if let Some(count) = range
+                .standing()
+                .usage_count()
+                .filter(|_| !read.scan && read.epoch.is_some())
+            {
+                buffer.set_usage_count(count);
+            }
         }
         buffer.replace(Some(Resident {
             file: location.file,
@@ -72,6 +80,18 @@ pub unsafe fn read(
         }));
     }
     Some(outcome)
+}
+
+fn note_in_profile(profile: &Profile, purpose: Purpose, part: Part, block: u32) {
+    profile.touch();
+    if !matches!(purpose, Purpose::Planned { .. }) && settings::ENABLED.get() {
+        let before = if part == Part::Inner {
+            block / LEAVES_PER_INNER_PAGE
+        } else {
+            block
+        };
+        profile.note_unplanned(before.saturating_add(1), purpose == Purpose::Sweep);
+    }
 }
 
 /// Whether prefetching these bytes would only fill a bypassed OS cache with a page of the tier.
@@ -90,6 +110,8 @@ struct Read<'a> {
     epoch: Option<Epoch>,
     /// PostgreSQL will drop the page at once, so the read is a READ-SAVE.
     scan: bool,
+    /// The blocks to ask for at once, if the file is being read in order.
+    ahead: Option<u32>,
     fd: c_int,
     location: Location,
 }
@@ -149,7 +171,9 @@ impl Read<'_> {
         let started = Instant::now();
         let request = self.location.request(self.shared, &entry);
         let item = ReadItem::new(request, self.mode(), self.scan);
-        let (mut source, tag) = tier::read(self.shared, epoch, &item, page);
+        let (mut source, tag) = self
+            .answer(epoch, &item, page)
+            .unwrap_or((Source::Unavailable, Tag::NONE));
         if source.is_hit() && page.digest() != entry.digest {
             source = Source::Unavailable;
         }
@@ -165,6 +189,20 @@ impl Read<'_> {
         };
         self.shared.trace(request, happening, self.scan);
         Asked { entry, source, tag }
+    }
+
+    /// What read-ahead has brought or brings now, or else the answer about this page alone.
+    fn answer(&self, epoch: Epoch, item: &ReadItem, page: &mut Page) -> Option<(Source, Tag)> {
+        let mut answer = ahead::take(&self.location, item.page.digest, page);
+        if let (None, Some(blocks)) = (answer, self.ahead) {
+            ahead::fetch(self.shared, epoch, self.fd, &self.location, blocks, item)?;
+            answer = ahead::take(&self.location, item.page.digest, page);
+        }
+        answer.or_else(|| {
+            tier::ask(self.shared, epoch, |connection, deadline| {
+                connection.read_page(item, page, deadline)
+            })
+        })
     }
 
     /// Counts a hit, unless `mlcache.verify` finds the file different. Also returns whether the
@@ -186,6 +224,9 @@ impl Read<'_> {
             Source::Proxy => self.count(|counters| &counters.proxy_hits, 1),
             _ => self.count(|counters| &counters.server_hits, 1),
         }
+        self.shared
+            .ledgers
+            .note_hit(self.location.file.name.relation.relfilenode);
         (WHOLE_PAGE, true)
     }
 

@@ -6,9 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Instant;
 
-use mlcache_client::Connection;
-use mlcache_policy::Tag;
-use mlcache_protocol::{Page, ReadItem, Source};
+use mlcache_client::{Connection, Error};
 
 use crate::postgres::ProcessLocal;
 use crate::settings;
@@ -20,9 +18,13 @@ type Origin = (Epoch, u64);
 static CONNECTION: ProcessLocal<Cell<Option<(Origin, Connection)>>> =
     ProcessLocal::new(Cell::new(None));
 
-/// Asks for a page, and waits for `mlcache.timeout` at most. What arrives is not verified.
+/// Makes one request, which may take `mlcache.timeout` at most. What arrives is not verified.
 /// A failure closes the connection, so that no late reply is ever read, and takes the link down.
-pub fn read(shared: &Shared, epoch: Epoch, item: &ReadItem, page: &mut Page) -> (Source, Tag) {
+pub fn ask<T>(
+    shared: &Shared,
+    epoch: Epoch,
+    request: impl FnOnce(&mut Connection, Instant) -> Result<T, Error>,
+) -> Option<T> {
     let deadline = Instant::now() + settings::timeout();
     let answer = settings::with_proxy_socket(|path: &Path| {
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
@@ -31,13 +33,13 @@ pub fn read(shared: &Shared, epoch: Epoch, item: &ReadItem, page: &mut Page) -> 
             Some((_, connection)) => connection,
             None => Connection::unix(path, shared.identity.instance).ok()?,
         };
-        let answer = connection.read_page(item, page, deadline).ok()?;
+        let answer = request(&mut connection, deadline).ok()?;
         CONNECTION.set(Some((origin, connection)));
         Some(answer)
     });
-    answer.unwrap_or_else(|| {
+    if answer.is_none() {
         shared.link.take_down(epoch);
         shared.alarm.wake();
-        (Source::Unavailable, Tag::NONE)
-    })
+    }
+    answer
 }

@@ -54,12 +54,14 @@ pub unsafe fn write(
         note_resident(shared, buffer, location, &page);
     }
     if shared.link.is_up() {
-        let cause = buffer.map_or(WriteCause::Bulk, |_| flush_cause());
+        let cause = buffer.as_ref().map_or(WriteCause::Bulk, |_| flush_cause());
         if let Some(old) = old.filter(|old| new.is_none_or(|new| new.digest != old.digest)) {
             retire(shared, location, &old, cause);
         }
-        if let Some(new) = new {
-            offer(shared, location, &new, cause, &page);
+        let is_sent = new.is_some_and(|new| offer(shared, location, &new, cause, &page));
+        // Its eviction is near, and a demotion would send the same bytes again.
+        if let Some(buffer) = buffer.filter(|_| is_sent && cause.is_for_eviction()) {
+            buffer.note_in_tier();
         }
     }
     outcome
@@ -91,15 +93,14 @@ fn flush_cause() -> WriteCause {
     }
 }
 
-/// `page` is the copy that was hashed and written (rule 6).
-fn offer(shared: &Shared, location: Location, new: &Entry, cause: WriteCause, page: &Page) {
+/// `page` is the copy that was hashed and written (rule 6). Returns whether it was queued.
+fn offer(shared: &Shared, location: Location, new: &Entry, cause: WriteCause, page: &Page) -> bool {
     let request = location.request(shared, new);
     shared.trace(request, cause.into(), false);
     let relation = shared.relations.find(location.file.name.relation);
-    if offers::sending(shared, relation, new.part).wants.writes {
-        let offer = Offer::new(request, Arrival::Write(cause), false);
-        offers::queue(shared, relation, offer, page);
-    }
+    let offer = Offer::new(request, Arrival::Write(cause), false);
+    offers::sending(shared, relation, new.part).wants.writes
+        && offers::queue(shared, relation, offer, page)
 }
 
 fn retire(shared: &Shared, location: Location, old: &Entry, cause: WriteCause) {

@@ -36,9 +36,33 @@ pub fn count_for_instance(shared: &Shared) {
     }
 }
 
-/// This process's hits on a relation. It goes back to 0 only between transactions.
-pub fn of_relation(oid: u32) -> i64 {
+/// Of one relation's blocks.
+#[derive(Clone, Copy, Default)]
+pub struct Counts {
+    pub accesses: u64,
+    pub hits: u64,
+}
+
+impl Counts {
+    pub fn since(self, before: Self) -> Option<Self> {
+        Some(Self {
+            accesses: self.accesses.checked_sub(before.accesses)?,
+            hits: self.hits.checked_sub(before.hits)?,
+        })
+    }
+}
+
+/// This process's own. They go back to 0 only between transactions.
+pub fn of_relation(oid: u32) -> Counts {
     // SAFETY: the entry is null, or this process's own.
     let pending = unsafe { pg_sys::find_tabstat_entry(oid.into()).as_ref() };
-    pending.map_or(0, |entry| entry.t_counts.t_blocks_hit)
+    pending.map_or(Counts::default(), |entry| Counts {
+        accesses: entry.t_counts.t_blocks_fetched as u64,
+        hits: entry.t_counts.t_blocks_hit as u64,
+    })
+}
+
+pub fn are_counted() -> bool {
+    // SAFETY: a plain read of a global, in the only thread.
+    unsafe { pg_sys::pgstat_track_counts }
 }

@@ -5,8 +5,10 @@
 //! anew, which would change a user's SQLSTATE and spoil a message that is not UTF-8.
 
 mod buffer_hits;
+mod explain;
 mod running;
 mod sizes;
+mod statistics;
 mod walk;
 
 use std::cell::Cell;
@@ -15,7 +17,7 @@ use std::ffi::c_int;
 use mlcache_hinting::Access;
 use pgrx::prelude::*;
 
-pub use self::running::scans_through_ring;
+pub use self::running::{is_running, scans_through_ring};
 pub use self::sizes::{Freshness, measure};
 use crate::postgres::ProcessLocal;
 use crate::shared;
@@ -35,6 +37,7 @@ static EXPLAINED: ProcessLocal<Cell<Option<Vec<Access>>>> = ProcessLocal::new(Ce
 pub fn install() {
     sizes::install();
     buffer_hits::install();
+    explain::install();
     // SAFETY: the postmaster has one thread.
     unsafe {
         NEXT_START_HOOK = pg_sys::ExecutorStart_hook;
@@ -60,8 +63,9 @@ pub fn explained(explain: impl FnOnce()) -> Vec<Access> {
 unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
     // SAFETY: the hook's own arguments. An error jumps over this frame, which has nothing to drop.
     unsafe {
+        let output = explain::claim(&*query).unwrap_or_default();
         NEXT_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
-        started(query, flags);
+        started(query, flags, output);
     }
 }
 
@@ -73,8 +77,13 @@ unsafe extern "C-unwind" fn end(query: *mut pg_sys::QueryDesc) {
     }
 }
 
+/// `output` is null, unless `EXPLAIN (ANALYZE, BUFFERS)` runs the query.
 #[pg_guard]
-unsafe extern "C-unwind" fn started(query: *mut pg_sys::QueryDesc, flags: c_int) {
+unsafe extern "C-unwind" fn started(
+    query: *mut pg_sys::QueryDesc,
+    flags: c_int,
+    output: *mut pg_sys::ExplainState,
+) {
     // SAFETY: a query that has started has a state and a tree of nodes.
     let (state, root) = unsafe { (&*(*query).estate, &*(*query).planstate) };
     if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0 {
@@ -84,6 +93,9 @@ unsafe extern "C-unwind" fn started(query: *mut pg_sys::QueryDesc, flags: c_int)
         }
     } else if let Some(shared) = shared::get() {
         running::begin(shared, state, walk::plan(root, Freshness::Recent));
+        if !output.is_null() {
+            explain::begin(shared, state, output);
+        }
     }
 }
 
@@ -92,6 +104,7 @@ unsafe extern "C-unwind" fn ending(query: *mut pg_sys::QueryDesc) {
     if let Some(shared) = shared::get() {
         // SAFETY: the query keeps its state until the standard hook runs.
         let state = unsafe { &*(*query).estate };
+        explain::finish(state, || running::accesses(state));
         running::finish(shared, state, walk::routed_rows(state));
         buffer_hits::count_for_instance(shared);
     }

@@ -2,13 +2,14 @@
 
 use std::cell::RefCell;
 use std::ffi::c_void;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mlcache_hinting::{Access, Begun};
-use mlcache_protocol::{Part, RelationName};
+use mlcache_protocol::RelationName;
 use pgrx::prelude::*;
 
-use super::buffer_hits;
-use crate::postgres::{ProcessLocal, is_parallel_worker, shared_buffers};
+use super::buffer_hits::{self, Counts};
+use crate::postgres::{ProcessLocal, is_parallel_worker, shared_buffers, when_reset};
 use crate::settings;
 use crate::shared::{self, Shared};
 
@@ -22,8 +23,11 @@ struct Query {
 struct Range {
     access: Access,
     begun: Option<Begun>,
-    /// `None` if the relation's buffer hits are counted through another range or query.
-    hits_before: Option<i64>,
+    /// There for a relation's first range, unless an outer query counts the relation.
+    before: Option<Counts>,
+    /// For its first range: PostgreSQL's count of accesses compares with the plan's. For a write it
+    /// does not, since it has each block again for each row.
+    is_observed: bool,
 }
 
 /// The innermost last.
@@ -37,12 +41,19 @@ pub fn scans_through_ring(relation: RelationName) -> Option<bool> {
     Some(is_large && usage.scanned > 0.0 && usage.scanned >= usage.random)
 }
 
+/// Whether a query that reads any relation is under way. A file hook may call this.
+pub fn is_running() -> bool {
+    QUERIES
+        .try_borrow()
+        .is_ok_and(|queries| !queries.is_empty())
+}
+
+/// The relation's first range, which is [`mlcache_protocol::Part::Main`] if the plan reads that.
 fn find(relation: RelationName) -> Option<Access> {
     let queries = QUERIES.try_borrow().ok()?;
     queries.iter().rev().find_map(|Query { ranges, .. }| {
-        let key = |range: &Range| (range.access.relation, range.access.part);
-        let found = ranges.binary_search_by_key(&(relation, Part::Main), key);
-        Some(ranges[found.ok()?].access)
+        let first = ranges.partition_point(|range| range.access.relation < relation);
+        Some(ranges.get(first)?.access).filter(|access| access.relation == relation)
     })
 }
 
@@ -51,24 +62,42 @@ pub fn begin(shared: &Shared, state: &pg_sys::EState, accesses: Vec<Access>) {
         return;
     }
     let id = std::ptr::from_ref(state).addr();
-    // SAFETY: the callback lives in the context that calls it. That context goes with the query,
-    // also after an error, when `ExecutorEnd` does not run.
-    unsafe {
-        let size = size_of::<pg_sys::MemoryContextCallback>();
-        let callback = pg_sys::MemoryContextAllocZero(state.es_query_cxt, size);
-        let callback = callback.cast::<pg_sys::MemoryContextCallback>();
-        (*callback).func = Some(gone);
-        (*callback).arg = std::ptr::without_provenance_mut(id);
-        pg_sys::MemoryContextRegisterResetCallback(state.es_query_cxt, callback);
-    }
+    // SAFETY: the context goes with the query, also after an error, when `ExecutorEnd` does not run.
+    unsafe { when_reset(state.es_query_cxt, gone, id) };
     let range = |access: Access| Range {
         access,
         begun: join_profile(shared, &access),
-        hits_before: (access.part == Part::Main && find(access.relation).is_none())
-            .then(|| buffer_hits::of_relation(access.oid)),
+        before: None,
+        is_observed: false,
     };
-    let ranges = accesses.into_iter().map(range).collect();
+    let mut ranges = Vec::from_iter(accesses.into_iter().map(range));
+    for parts in ranges.chunk_by_mut(is_same_relation) {
+        let (outer, first) = (find(parts[0].access.relation), &mut parts[0]);
+        first.before = outer
+            .is_none()
+            .then(|| buffer_hits::of_relation(first.access.oid));
+        first.is_observed = !first.access.is_written && outer.is_none_or(|outer| !outer.is_written);
+    }
     QUERIES.borrow_mut().push(Query { id, ranges });
+}
+
+fn is_same_relation(a: &Range, b: &Range) -> bool {
+    a.access.relation == b.access.relation
+}
+
+/// What a running query's plan accesses.
+pub fn accesses(state: &pg_sys::EState) -> Vec<Access> {
+    with_ranges(state, |ranges| {
+        ranges.iter().map(|range| range.access).collect()
+    })
+}
+
+fn with_ranges<T>(state: &pg_sys::EState, work: impl FnOnce(&[Range]) -> T) -> T {
+    let queries = QUERIES.borrow();
+    let query = queries
+        .iter()
+        .rfind(|query| query.id == std::ptr::from_ref(state).addr());
+    work(query.map_or(&[], |query| &query.ranges))
 }
 
 /// The query has ended well. `late` are accesses that its plan did not show.
@@ -76,26 +105,53 @@ pub fn finish(shared: &Shared, state: &pg_sys::EState, late: Vec<Access>) {
     for access in &late {
         join_profile(shared, access);
     }
-    let id = std::ptr::from_ref(state).addr();
-    let queries = QUERIES.borrow();
-    let query = queries.iter().rfind(|query| query.id == id);
-    for range in query.iter().flat_map(|query| &query.ranges) {
-        let Access { oid, relation, .. } = range.access;
-        if let Some(before) = range.hits_before
-            && let Ok(hits @ 1..) = u64::try_from(buffer_hits::of_relation(oid) - before)
-            && let Some(state) = shared.relations.find_or_add(relation)
-        {
-            let counter = &state.counters.buffer_hits;
-            counter.fetch_add(hits, std::sync::atomic::Ordering::Relaxed);
+    with_ranges(state, |ranges| {
+        for parts in ranges.chunk_by(is_same_relation) {
+            count(shared, parts);
+        }
+    });
+}
+
+/// Counts what the query did with one relation. PostgreSQL does not tell its parts apart, so they
+/// are taken to have had the shares that the plan gave them.
+fn count(shared: &Shared, parts: &[Range]) {
+    let Range {
+        access,
+        before,
+        is_observed,
+        ..
+    } = parts[0];
+    let done = before.map_or(Some(Counts::default()), |before| {
+        buffer_hits::of_relation(access.oid).since(before)
+    });
+    let Some((done, state)) = done.zip(shared.relations.find_or_add(access.relation)) else {
+        return;
+    };
+    if done.hits > 0 {
+        state.counters.buffer_hits.fetch_add(done.hits, Relaxed);
+    }
+    if is_observed && needs_hints(&access) && buffer_hits::are_counted() {
+        let predicted = |range: &Range| range.access.usage.scanned + range.access.usage.random;
+        let all: f64 = parts.iter().map(predicted).sum();
+        for part in parts {
+            // A parallel worker adds what it read, and its leader the prediction for them all.
+            let own = part.begun.map_or(0.0, |_| predicted(part));
+            state
+                .range(part.access.part)
+                .profile
+                .observe(own, done.accesses as f64 * predicted(part) / all);
         }
     }
 }
 
-/// A parallel query's leader has spoken for its workers. Catalogs are mostly read without plans,
-/// so hints about them would mislead.
+/// Catalogs are mostly read without plans, so hints about them would mislead.
+fn needs_hints(access: &Access) -> bool {
+    access.oid >= pg_sys::FirstNormalObjectId && settings::ENABLED.get()
+}
+
+/// A parallel query's leader has spoken for its workers.
 fn join_profile(shared: &Shared, access: &Access) -> Option<Begun> {
-    let is_catalog = access.oid < pg_sys::FirstNormalObjectId;
-    if is_catalog || is_parallel_worker() || !settings::ENABLED.get() {
+    if !needs_hints(access) || is_parallel_worker() {
         return None;
     }
     let relation = shared.relations.find_or_add(access.relation)?;

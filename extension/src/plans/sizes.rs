@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use mlcache_hinting::Relation;
+use mlcache_hinting::{Method, Relation};
 use pgrx::prelude::*;
 
 use crate::postgres::{ProcessLocal, items, storage_name};
@@ -113,8 +113,14 @@ pub fn measure(relation: &pg_sys::RelationData, freshness: Freshness) -> Option<
         name,
         blocks,
         tuples_per_block,
-        btree_height: (class.relam == pg_sys::BTREE_AM_OID)
-            .then(|| height.unwrap_or_else(guessed_height)),
+        method: match class.relam {
+            pg_sys::BTREE_AM_OID => Method::Btree {
+                height: height.unwrap_or_else(guessed_height),
+            },
+            pg_sys::GIST_AM_OID | pg_sys::SPGIST_AM_OID | pg_sys::GIN_AM_OID => Method::Tree,
+            pg_sys::BRIN_AM_OID => Method::Brin,
+            _ => Method::Flat,
+        },
         all_visible: planned.map_or(0.0, |planned| planned.all_visible),
     };
     update(oid, |known| {

@@ -2,6 +2,7 @@
 //! crash, which discards that, also empties the page map.
 
 mod frames;
+mod ledgers;
 mod link;
 mod relations;
 mod tracing;
@@ -20,6 +21,7 @@ use pgrx::prelude::*;
 use zerocopy::FromZeros;
 
 pub use self::frames::{Elsewhere, Frame, Resident};
+pub use self::ledgers::{Ledger, Ledgers};
 pub use self::link::{Alarm, Epoch, Link};
 pub use self::relations::{RangeState, RelationState, Relations, Sending};
 use self::tracing::{QUEUED_EVENTS, Tracing};
@@ -38,6 +40,7 @@ pub struct Fixed {
     pub link: Link,
     pub alarm: Alarm,
     pub tracing: Tracing,
+    pub ledgers: Ledgers,
     /// Hits that `mlcache.verify` could have picked.
     pub verifiable_hits: AtomicU64,
     /// The database, relfilenode, fork and block of the last mismatch.
@@ -94,6 +97,7 @@ static mut NEXT_STARTUP_HOOK: pg_sys::shmem_startup_hook_type = None;
 unsafe extern "C" {
     /// Null in a process that has detached from shared memory, as the syslogger does.
     static mut UsedShmemSegAddr: *mut c_void;
+    fn GetHugePageSize(bytes: *mut usize, mmap_flags: *mut std::ffi::c_int);
 }
 
 /// `None` without preloading, and in a process that must not touch the memory. That includes the
@@ -179,6 +183,29 @@ unsafe extern "C-unwind" fn request() {
     }
 }
 
+/// Has the kernel zero the whole pages, so that each takes memory only once it is used.
+///
+/// # Safety
+///
+/// The bytes are shared memory that nothing else uses.
+unsafe fn zero(base: *mut u8, size: usize) {
+    // An old kernel would silently skip a part of a huge page. So the ends that are written are
+    // as large as any that PostgreSQL may use: the default size, or else the one that it was given.
+    // SAFETY: the caller's promise, and every part is within those bytes.
+    unsafe {
+        let mut page = 0;
+        GetHugePageSize(&mut page, std::ptr::null_mut());
+        let page = page.max(1 << 16);
+        let head = base.align_offset(page).min(size);
+        let middle = (size - head) / page * page;
+        if libc::madvise(base.add(head).cast(), middle, libc::MADV_REMOVE) != 0 {
+            base.add(head).write_bytes(0, middle);
+        }
+        base.write_bytes(0, head);
+        base.add(head + middle).write_bytes(0, size - head - middle);
+    }
+}
+
 /// Runs in the postmaster before it has children: at the start, and again after each crash.
 #[pg_guard]
 unsafe extern "C-unwind" fn startup() {
@@ -191,7 +218,7 @@ unsafe extern "C-unwind" fn startup() {
         }
         let size = plan.whole.size();
         let base = pg_sys::ShmemInitStruct(c"mlcache".as_ptr(), size, &mut found).cast::<u8>();
-        base.write_bytes(0, size);
+        zero(base, size);
         let fixed = &plan.fixed.at(base)[0];
         Shared {
             fixed,

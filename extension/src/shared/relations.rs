@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
-use mlcache_hinting::{Profile, SharedAdvice};
+use mlcache_hinting::{Profile, SharedAdvice, Standing};
 use mlcache_policy::{Hint, Wants};
 use mlcache_protocol::{Counters, Part, RangePlacement, RelationName};
 use zerocopy::FromZeros;
@@ -56,6 +56,8 @@ pub struct RangeState {
     /// A [`Sending`], or 0 while the tier has no hint for the range.
     sending: AtomicU8,
     shared: AtomicBool,
+    /// An index into [`Standing::ALL`].
+    standing: AtomicU8,
     /// Allocated and cached, in the proxy and then in the server.
     placed: [AtomicU32; 4],
 }
@@ -64,6 +66,14 @@ impl RangeState {
     pub fn hold(&self, blocks: i32) {
         let change = |held: u32| Some(held.saturating_add_signed(blocks));
         let _always_changed = self.held.fetch_update(Relaxed, Relaxed, change);
+    }
+
+    pub fn standing(&self) -> Standing {
+        Standing::ALL[usize::from(self.standing.load(Relaxed)) % Standing::ALL.len()]
+    }
+
+    pub fn set_standing(&self, standing: Standing) {
+        self.standing.store(standing as u8, Relaxed);
     }
 
     pub fn sending(&self) -> Option<Sending> {
@@ -85,6 +95,7 @@ impl RangeState {
 
     pub fn place(&self, placement: Option<&RangePlacement>) {
         let Some(placed) = placement else {
+            self.set_standing(Standing::Usual);
             return self.sending.store(0, Relaxed);
         };
         let blocks = [

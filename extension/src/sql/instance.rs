@@ -66,6 +66,8 @@ fn read_ranges() -> TableIterator<
         name!(buffer_blocks, i64),
         name!(placed, Option<Vec<i64>>),
         name!(shared, Option<bool>),
+        name!(predicted, f64),
+        name!(observed, f64),
     ),
 > {
     let shared = preloaded();
@@ -79,6 +81,7 @@ fn read_ranges() -> TableIterator<
     TableIterator::new(ranges.into_iter().map(move |(hint, state)| {
         let RangeName { relation, part, .. } = hint.range;
         let (database, relfilenode) = oids(relation);
+        let (predicted, observed) = state.range(part).profile.record();
         let placement = state.range(part).placement();
         let placement = placement.filter(|_| shared.link.is_up());
         let placed = placement.map(|placed| {
@@ -98,6 +101,8 @@ fn read_ranges() -> TableIterator<
             hint.held_above.into(),
             placed,
             placement.map(|placed| placed.shared),
+            predicted,
+            observed,
         )
     }))
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use mlcache_client::{Connection, Error};
+use mlcache_hinting::Standing;
 use mlcache_policy::Hint;
 use mlcache_protocol::{Counters, MAX_HINTS, Part, RangeName, Report};
 
@@ -66,6 +67,16 @@ impl Reports {
         self.shared.alarm.clear_news();
         let (hints, ranges): (Vec<Hint<RangeName>>, Vec<&RangeState>) =
             self.current_hints().into_iter().unzip();
+        let standings = settings::STEER_BUFFERS
+            .get()
+            .then(|| Standing::of_all(&hints, shared_buffers() as u32));
+        for (position, range) in ranges.iter().enumerate() {
+            range.set_standing(
+                standings
+                    .as_ref()
+                    .map_or(Standing::Usual, |all| all[position]),
+            );
+        }
         let report = Report {
             name: identity::name(),
             counters: self.shared.counts(),

@@ -56,6 +56,9 @@ pub struct Flags {
     /// No two clients share a block, whatever the numbers say
     #[arg(long, help_heading = "Traces")]
     pub disjoint: bool,
+    /// Gives each range the hint of another, as --seed picks it
+    #[arg(long, help_heading = "Traces")]
+    pub scramble_hints: bool,
     /// For levels in bytes [default: 8kB; for a recording, what a page takes of --memory]
     #[arg(long, value_name = "SIZE", help_heading = "Traces")]
     pub block_size: Option<Size>,

@@ -3,18 +3,18 @@
 mod flags;
 mod text;
 
-use std::fs::{self, OpenOptions};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use mlcache_level::BYTES_PER_PAGE;
 use mlcache_protocol::PAGE_BYTES;
 use mlcache_simulator::{Contender, Experiment, Levels, count_blocks, html};
-use mlcache_trace::{About, Columns, Generator, Interleaved, Progress, Source};
+use mlcache_trace::{About, Columns, Generator, Interleaved, Progress, Scrambled, Source};
 
 pub use self::flags::Flags;
+use crate::report_file::{ReportFile, cannot_write};
 use crate::table::printable;
 
 /// A report of a single size would have no curves.
@@ -22,9 +22,11 @@ const REPORT_FACTORS: [f64; 6] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0];
 const REQUESTS_PER_BLOCK: u64 = 10;
 
 pub fn run(flags: &Flags) -> anyhow::Result<String> {
-    if let Some(path) = &flags.report {
-        check_report(path, flags)?;
-    }
+    let report = flags
+        .report
+        .as_ref()
+        .map(|path| check_report(path, flags))
+        .transpose()?;
     let mut source = open(flags)?;
     let about = source.about();
     let block_bytes = match (flags.block_size, &about.server) {
@@ -78,8 +80,8 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
         bar.set_message(format!("{} requests", HumanCount(requests)));
     })?;
     drop(bar);
-    if let Some(path) = &flags.report {
-        fs::write(path, html(&results, block_bytes)).with_context(|| cannot_write(path))?;
+    if let Some(report) = report {
+        report.write(&html(&results, block_bytes))?;
     }
     let asked = Vec::from_iter(flags.contenders().map(|contender| contender.to_string()));
     results
@@ -136,7 +138,12 @@ fn open(flags: &Flags) -> anyhow::Result<Box<dyn Source>> {
             .unwrap_or(flags.warmup.saturating_add(counted));
         sources.push(Box::new(Generator::new(&mixes, requests, flags.seed)));
     }
-    Ok(Interleaved::of(sources, flags.disjoint)?)
+    let (source, seed) = (Interleaved::of(sources, flags.disjoint)?, flags.seed);
+    Ok(if flags.scramble_hints {
+        Box::new(Scrambled { source, seed })
+    } else {
+        source
+    })
 }
 
 fn levels(flags: &Flags, about: &About) -> anyhow::Result<Vec<Levels>> {
@@ -163,12 +170,8 @@ fn size_of_data(flags: &Flags) -> anyhow::Result<u64> {
     })?)
 }
 
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write the report to {}", path.display())
-}
-
-/// So that a mistake costs neither a long run nor a trace.
-fn check_report(path: &Path, flags: &Flags) -> anyhow::Result<()> {
+/// So that a mistake does not cost a trace.
+fn check_report<'a>(path: &'a Path, flags: &Flags) -> anyhow::Result<ReportFile<'a>> {
     let existing = path.canonicalize().ok();
     if existing.is_some()
         && flags
@@ -178,16 +181,7 @@ fn check_report(path: &Path, flags: &Flags) -> anyhow::Result<()> {
     {
         return Err(anyhow!("it is one of the traces").context(cannot_write(path)));
     }
-    let is_new = path.symlink_metadata().is_err();
-    let opened = OpenOptions::new().append(true).create(true).open(path);
-    let tried = opened.and_then(|_| {
-        if is_new {
-            fs::remove_file(path)
-        } else {
-            Ok(())
-        }
-    });
-    tried.with_context(|| cannot_write(path))
+    ReportFile::check(path)
 }
 
 /// It shows only on a terminal.

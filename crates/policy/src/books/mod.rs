@@ -6,6 +6,7 @@ mod list;
 mod per_slot;
 mod queues;
 mod residents;
+mod slab;
 
 pub use self::directory::Directory;
 pub use self::ghosts::Ghosts;
@@ -14,6 +15,7 @@ pub use self::per_slot::PerSlot;
 pub use self::queues::Queues;
 pub use self::residents::Residents;
 pub(crate) use self::residents::summaries;
+pub use self::slab::{Id, Slab};
 
 /// One check of a `validate`.
 pub fn check(holds: bool, claim: &str) -> Result<(), String> {

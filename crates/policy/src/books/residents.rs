@@ -85,8 +85,12 @@ impl Residents {
         slot.filter(|&slot| self.directory.used_only_by(slot, request.client))
     }
 
+    pub fn held(&self, client: ClientId) -> u32 {
+        self.held.get(client.index()).copied().unwrap_or(0)
+    }
+
     pub fn placement(&self, client: ClientId, wants: Wants) -> Placement {
-        let held = self.held.get(client.index()).copied().unwrap_or(0);
+        let held = self.held(client);
         Placement {
             share: held,
             held,

@@ -43,6 +43,7 @@ impl Plan {
             follows: follows && !(self.is_tier && self.levels.len() == 2),
             may_demote: level + 1 < self.demotable_levels(),
             is_live: false,
+            has_versions: self.is_tier,
         }
     }
 

@@ -22,7 +22,6 @@ mod partition;
 mod ranking;
 mod repartition;
 mod shares;
-mod slab;
 mod summary;
 mod validate;
 
@@ -32,7 +31,7 @@ use self::allocation::Room;
 use self::partition::{Pair, PairId, Partition, PartitionId};
 use self::ranking::Ranking;
 use self::shares::Shares;
-use self::slab::Slab;
+use crate::books::Slab;
 use crate::books::{Directory, Links, List, PerSlot};
 use crate::{
     Arrival, ClientId, Evicted, Hint, Lookup, PartitionSummary, Pattern, Placement, Policy,

@@ -2,8 +2,8 @@
 //! (MC², section 3.3).
 
 use super::ranking::{Ladder, Rank};
-use super::slab::{Id, Slab};
 use crate::books::List;
+use crate::books::{Id, Slab};
 use crate::{ClientId, Hint, PartitionSummary, Pattern, RangeId, Replacement, Slot};
 
 /// A loop that ran this many lengths without touching a block no longer contains it. One pass may

@@ -89,6 +89,25 @@ pub fn html(results: &Results, block_bytes: u64) -> String {
         }),
         chart("Hits at any level, %", |row| Some(100.0 * row.hit_ratio())),
     ];
+    let body = html! {
+        h1 { "Cache policies by size" }
+        @for line in results.summary() { p { (line) } }
+        p.aside {
+            "A size is the sum of one client's levels. No policy can pass the dashed bound. "
+            "Point at a curve or its name to single it out."
+        }
+        @for chart in &charts { (chart.render()) }
+        h2 { "The figures" }
+        p.aside { "Shares are of all requests. The cheapest policy that can run live is in bold." }
+        @for rows in results.rows.chunk_by(|a, b| a.levels == b.levels) {
+            div.wide { (table(rows)) }
+        }
+    };
+    page(&format!("mlcache sim: {}", results.about.title), &body)
+}
+
+/// A whole page, in the style of all of mlcache's reports.
+pub fn page(title: &str, body: &Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -96,23 +115,10 @@ pub fn html(results: &Results, block_bytes: u64) -> String {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 link rel="icon" href="data:,";
-                title { "mlcache sim: " (results.about.title) }
+                title { (title) }
                 style { (PreEscaped(STYLE)) }
             }
-            body {
-                h1 { "Cache policies by size" }
-                @for line in results.summary() { p { (line) } }
-                p.aside {
-                    "A size is the sum of one client's levels. No policy can pass the dashed bound. "
-                    "Point at a curve or its name to single it out."
-                }
-                @for chart in &charts { (chart.render()) }
-                h2 { "The figures" }
-                p.aside { "Shares are of all requests. The cheapest policy that can run live is in bold." }
-                @for rows in results.rows.chunk_by(|a, b| a.levels == b.levels) {
-                    div.wide { (table(rows)) }
-                }
-            }
+            body { (body) }
         }
     };
     page.into_string()

@@ -1,11 +1,19 @@
 //! What the nodes that touch relations read and write.
 
-use mlcache_hinting::{Access, Relation};
+use mlcache_hinting::{Access, Method, Probes, Relation};
 use pgrx::pg_sys::{self, CmdType, NodeTag, PlanState, RelationData};
 
 use super::{Run, Walk, cast, outer_of, plan_of, rows_of};
 use crate::plans::sizes::{self, Freshness};
-use crate::postgres::{array, items, oids};
+use crate::plans::statistics;
+use crate::postgres::{array, items, oids, shared_buffers};
+
+/// In no order, and for no known keys.
+const BY_ADDRESS: Probes = Probes::new(1.0, 1.0);
+
+unsafe extern "C" {
+    static synchronize_seqscans: bool;
+}
 
 /// Which partitions an INSERT wrote to is known only when it has run.
 pub fn routed_rows(state: &pg_sys::EState) -> Vec<Access> {
@@ -33,8 +41,8 @@ impl Walk {
                     let table = self.table(cast(node))?;
                     let index = cast::<pg_sys::IndexScanState>(node).iss_RelationDesc;
                     let index = self.index(index.as_ref(), scan.indexid)?;
-                    let rows = self.search(node, &index, scan.indexqual, run);
-                    self.accesses.fetch(&table, rows * run.fraction, run.loops);
+                    let (rows, probes) = self.search(node, &index, scan.indexqual, run);
+                    self.accesses.fetch(&table, probes);
                     Some(rows)
                 }
                 NodeTag::T_IndexOnlyScanState => {
@@ -42,15 +50,13 @@ impl Walk {
                     let table = self.table(cast(node))?;
                     let index = cast::<pg_sys::IndexOnlyScanState>(node).ioss_RelationDesc;
                     let index = self.index(index.as_ref(), scan.indexid)?;
-                    let rows = self.search(node, &index, scan.indexqual, run);
-                    (self.accesses).fetch_unless_visible(&table, rows * run.fraction, run.loops);
+                    let (rows, probes) = self.search(node, &index, scan.indexqual, run);
+                    self.accesses.fetch_unless_visible(&table, probes);
                     Some(rows)
                 }
                 NodeTag::T_BitmapIndexScanState => {
-                    let scan = cast::<pg_sys::BitmapIndexScan>(plan);
-                    let index = cast::<pg_sys::BitmapIndexScanState>(node).biss_RelationDesc;
-                    let index = self.index(index.as_ref(), scan.indexid)?;
-                    Some(self.search(node, &index, scan.indexqual, run))
+                    let (index, conditions) = self.bitmap_index(node)?;
+                    Some(self.search(node, &index, conditions, run).0)
                 }
                 NodeTag::T_BitmapHeapScanState => {
                     let run = if plan.parallel_aware {
@@ -58,11 +64,22 @@ impl Walk {
                     } else {
                         run
                     };
-                    self.fetch(cast(node), rows_of(outer_of(node)?), run)
+                    let bitmap = outer_of(node)?;
+                    let probes = self
+                        .bitmap_index(bitmap)
+                        .map(|(index, conditions)| self.probes(bitmap, &index, conditions, run));
+                    self.fetch(
+                        cast(node),
+                        rows_of(bitmap),
+                        probes.unwrap_or(BY_ADDRESS),
+                        run,
+                    )
                 }
                 NodeTag::T_TidScanState
                 | NodeTag::T_TidRangeScanState
-                | NodeTag::T_SampleScanState => self.fetch(cast(node), rows_of(node), run),
+                | NodeTag::T_SampleScanState => {
+                    self.fetch(cast(node), rows_of(node), BY_ADDRESS, run)
+                }
                 NodeTag::T_ModifyTableState => {
                     let modify = cast::<pg_sys::ModifyTableState>(node);
                     let targets = array(modify.resultRelInfo, modify.mt_nrels);
@@ -82,31 +99,93 @@ impl Walk {
         // SAFETY: a scan's relation is open.
         let table = sizes::measure(unsafe { node.ss_currentRelation.as_ref()? }, Freshness::Now)?;
         let sharers = sharers(&node.ps, run);
-        self.accesses
-            .scan(&table, run.loops / sharers * run.fraction);
+        match run.fraction < 1.0 && !resumes(&table, run.fraction) {
+            true => self
+                .accesses
+                .scan_start(&table, run.fraction, run.loops / sharers),
+            false => self
+                .accesses
+                .scan(&table, run.loops / sharers * run.fraction),
+        }
         Some(table.tuples() / sharers)
     }
 
-    fn fetch(&mut self, node: &pg_sys::ScanState, rows: f64, run: Run) -> Option<f64> {
+    fn fetch(
+        &mut self,
+        node: &pg_sys::ScanState,
+        rows: f64,
+        like: Probes,
+        run: Run,
+    ) -> Option<f64> {
         let table = self.table(node)?;
-        self.accesses.fetch(&table, rows * run.fraction, run.loops);
+        self.accesses.fetch(
+            &table,
+            Probes {
+                rows: rows * run.fraction,
+                loops: run.loops,
+                ..like
+            },
+        );
         Some(rows)
     }
 
-    /// Returns the entries that a whole execution reads.
+    /// Also returns the entries that a whole execution reads.
     fn search(
         &mut self,
         node: &PlanState,
         index: &Relation,
         conditions: *const pg_sys::List,
         run: Run,
-    ) -> f64 {
+    ) -> (f64, Probes) {
+        let probes = self.probes(node, index, conditions, run);
+        let taken = Probes {
+            rows: probes.rows * run.fraction,
+            ..probes
+        };
+        self.accesses.search(index, taken);
+        (probes.rows, taken)
+    }
+
+    fn probes(
+        &self,
+        node: &PlanState,
+        index: &Relation,
+        conditions: *const pg_sys::List,
+        run: Run,
+    ) -> Probes {
         let rows = match conditions.is_null() {
             true => index.tuples() / sharers(node, run),
             false => rows_of(node),
         };
-        self.accesses.search(index, rows * run.fraction, run.loops);
-        rows
+        let order = match index.method {
+            Method::Btree { .. } if rows > 1.0 => statistics::order(index.oid.into()),
+            // It returns whole stretches of blocks.
+            Method::Brin => 1.0,
+            _ => 0.0,
+        };
+        Probes {
+            rows,
+            loops: run.loops,
+            order,
+            keys: self.keys(conditions, run),
+        }
+    }
+
+    /// The index and the conditions of a bitmap that comes from just one.
+    fn bitmap_index(&self, node: &PlanState) -> Option<(Relation, *const pg_sys::List)> {
+        if node.type_ != NodeTag::T_BitmapIndexScanState {
+            return None;
+        }
+        // SAFETY: the tag says which types the node and its plan have.
+        let (scan, open) = unsafe {
+            (
+                cast::<pg_sys::BitmapIndexScan>(plan_of(node)),
+                cast::<pg_sys::BitmapIndexScanState>(node)
+                    .biss_RelationDesc
+                    .as_ref(),
+            )
+        };
+        Some((self.index(open, scan.indexid)?, scan.indexqual))
     }
 
     /// The scan below an UPDATE or a DELETE has already counted the rows' blocks.
@@ -116,6 +195,7 @@ impl Walk {
         let Some(table) = sizes::measure(unsafe { &*open }, self.freshness) else {
             return;
         };
+        self.accesses.write(&table);
         match command {
             CmdType::CMD_DELETE => return,
             CmdType::CMD_UPDATE => {}
@@ -147,6 +227,16 @@ impl Walk {
             None => sizes::measure_closed(oid, self.freshness),
         }
     }
+}
+
+/// Whether the next scan of the table will start where one that reads this `fraction` has stopped.
+fn resumes(table: &Relation, fraction: f64) -> bool {
+    const BLOCKS_BETWEEN_REPORTS: f64 = 16.0;
+    let is_large = table.blocks as usize > shared_buffers() / 4;
+    // SAFETY: a plain read of a global, in the only thread.
+    is_large
+        && f64::from(table.blocks) * fraction >= BLOCKS_BETWEEN_REPORTS
+        && unsafe { (&raw const synchronize_seqscans).read_volatile() }
 }
 
 /// The processes between which one pass of a scan is divided.

@@ -3,6 +3,7 @@
 //! The walk is over the executor's nodes, which `EXPLAIN` prints too, so partitions that were
 //! pruned at the start are already gone. Every node that is reached is initialised and stays so.
 
+mod keys;
 mod leaves;
 
 use mlcache_hinting::{Access, Accesses};
@@ -91,6 +92,7 @@ struct Walk {
     accesses: Accesses,
     freshness: Freshness,
     visits: u32,
+    sources: Vec<keys::Source>,
 }
 
 /// What one execution of the plan accesses.
@@ -106,6 +108,7 @@ impl Walk {
             accesses: Accesses::default(),
             freshness,
             visits: 0,
+            sources: Vec::new(),
         }
     }
 
@@ -124,7 +127,10 @@ impl Walk {
         // SAFETY: a child is null or a node.
         if let Some(inner) = unsafe { node.righttree.as_ref() } {
             let run = match node.type_ {
-                NodeTag::T_NestLoopState => run.for_each(outer_of(node).map_or(1.0, rows_of)),
+                NodeTag::T_NestLoopState => {
+                    self.note_sources(node);
+                    run.for_each(outer_of(node).map_or(1.0, rows_of))
+                }
                 NodeTag::T_RecursiveUnionState => run.times(RECURSION_DEPTH),
                 _ => run,
             };

@@ -1,0 +1,96 @@
+//! How each contender spends the same total memory.
+//!
+//! The allowances are what was measured, rounded up. A run reports what it really took, and a
+//! container enforces the total.
+
+use anyhow::Context;
+use mlcache_config::Size;
+use serde::Serialize;
+
+use crate::{Contender, Plan};
+
+pub const MB: u64 = 1 << 20;
+pub const QUEUE_BYTES: u64 = 2 * MB;
+/// An instance's background processes, and its shared memory apart from the buffers.
+const INSTANCE: u64 = 13 * MB;
+const CONNECTION: u64 = 3 * MB;
+/// Sorts and hashes, at the default `work_mem`.
+const ANALYTIC_WORK: u64 = 14 * MB;
+/// Descriptors, the lookup table and page tables.
+const PERCENT_ON_BUFFERS: u64 = 3;
+const LEAST_BUFFERS: u64 = MB;
+/// Read-ahead needs some.
+const LEAST_OS_CACHE: u64 = 2 * MB;
+/// The sender, and shared memory apart from the queue and the page map.
+const EXTENSION: u64 = 3 * MB;
+const TRACKED_PER_MAP_BYTE: u64 = 200;
+/// The server beyond its `--memory`, and the proxy.
+const DAEMONS: u64 = 7 * MB;
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Budget {
+    /// Of each instance.
+    pub shared_buffers: u64,
+    /// Of each instance: what is left over for it.
+    pub os_cache: u64,
+    pub server: u64,
+}
+
+/// What an instance's page map must describe, with room to grow.
+pub fn tracked_bytes(plan: &Plan, instance_bytes: u64) -> u64 {
+    instance_bytes * if plan.load.workload.writes() { 2 } else { 1 } + 32 * MB
+}
+
+impl Budget {
+    /// `instance_bytes` is one instance's data.
+    pub(crate) fn of(
+        contender: Contender,
+        plan: &Plan,
+        ram: u64,
+        instance_bytes: u64,
+    ) -> anyhow::Result<Self> {
+        Self::within(contender, plan, ram, instance_bytes).with_context(|| {
+            let (ram, instances) = (Size(ram), plan.instances);
+            format!("{ram} is too little for {instances} instances under {contender}; raise --ram or --scale")
+        })
+    }
+
+    fn within(contender: Contender, plan: &Plan, ram: u64, instance_bytes: u64) -> Option<Self> {
+        let instances = u64::from(plan.instances);
+        let work = if plan.load.workload.is_analytic() {
+            ANALYTIC_WORK
+        } else {
+            0
+        };
+        let connections = plan.connections_per_client() * CONNECTION + work;
+        let each = ram / instances;
+        let for_caches = || each.checked_sub(INSTANCE + u64::from(plan.load.clients) * connections);
+        let cost = |buffers: u64| buffers * (100 + PERCENT_ON_BUFFERS) / 100;
+        let (shared_buffers, os_cache, server) = match contender {
+            // So large that even a scan keeps its pages there. Only what is used takes memory.
+            Contender::AllInRam => (5 * instance_bytes + 64 * MB, 0, 0),
+            Contender::StockQuarter => (each / 4, for_caches()?.checked_sub(cost(each / 4))?, 0),
+            Contender::StockMost => {
+                let room = for_caches()?.checked_sub(LEAST_OS_CACHE)?;
+                (room * 100 / (100 + PERCENT_ON_BUFFERS), LEAST_OS_CACHE, 0)
+            }
+            Contender::Tier(_) => {
+                let buffers = LEAST_BUFFERS.max((each as f64 * plan.buffers) as u64);
+                let map = tracked_bytes(plan, instance_bytes) / TRACKED_PER_MAP_BYTE;
+                let own = cost(buffers) + LEAST_OS_CACHE + EXTENSION + QUEUE_BYTES + map;
+                let server = (instances * for_caches()?.checked_sub(own)?).checked_sub(DAEMONS)?;
+                (
+                    buffers,
+                    LEAST_OS_CACHE,
+                    Some(server).filter(|&bytes| bytes >= MB)?,
+                )
+            }
+        };
+        (shared_buffers >= LEAST_BUFFERS).then_some(Self {
+            shared_buffers,
+            os_cache,
+            server,
+        })
+    }
+}

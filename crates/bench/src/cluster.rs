@@ -1,0 +1,242 @@
+//! One contender's instances and daemons, on their volume.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use mlcache_sandbox::{
+    Daemon, Instance, Limits, Recorder, Sandbox, family_disk_bytes, family_memory_bytes,
+};
+use mlcache_volume_model::{BLOCK_BYTES, HOST_VARIABLE, Host, Totals, VOLUME_VARIABLE, Volume};
+use tokio_postgres::Config;
+
+use crate::budget::{Budget, QUEUE_BYTES, tracked_bytes};
+use crate::driver::Target;
+use crate::origins::Origins;
+use crate::{Contender, Plan, Topology, VolumeKind};
+
+/// All the processes share a few cores, and a stall there is no sign of a dead tier.
+const TIMEOUT: &str = "2s";
+/// The same for every contender, and so are the plans.
+const SETTINGS: [(&str, &str); 10] = [
+    ("fsync", "on"),
+    ("synchronous_commit", "off"),
+    ("autovacuum", "on"),
+    ("autovacuum_naptime", "10s"),
+    ("jit", "off"),
+    ("max_parallel_workers_per_gather", "0"),
+    ("wal_buffers", "2MB"),
+    ("max_wal_size", "8GB"),
+    ("wal_keep_size", "8GB"),
+    ("hot_standby_feedback", "on"),
+];
+
+pub struct Cluster {
+    /// A primary is first.
+    instances: Vec<Instance>,
+    /// The proxy and the server.
+    daemons: Vec<Daemon>,
+    /// Under the model, each instance's file there.
+    hosts: Vec<PathBuf>,
+    budget: Budget,
+    sandbox: Sandbox,
+}
+
+pub fn address(instance: &Instance) -> Config {
+    let mut config = Config::new();
+    config
+        .host_path(instance.host())
+        .user(Instance::USER)
+        .dbname("postgres");
+    config
+}
+
+fn kilobytes(bytes: u64) -> String {
+    format!("{}kB", bytes / BLOCK_BYTES * 8)
+}
+
+fn name(topology: Topology, number: usize) -> String {
+    match (topology, number) {
+        (Topology::Standbys, 0) => "primary".to_owned(),
+        (Topology::Standbys, _) => format!("standby-{number}"),
+        (Topology::Clones, _) => format!("clone-{}", number + 1),
+        (Topology::Separate, _) => format!("separate-{}", number + 1),
+    }
+}
+
+impl Cluster {
+    pub fn start(
+        plan: &Plan,
+        contender: Contender,
+        budget: Budget,
+        ram: u64,
+        origins: &Origins,
+        sandbox: &Sandbox,
+    ) -> anyhow::Result<Self> {
+        let volume = if contender == Contender::AllInRam {
+            VolumeKind::Local
+        } else {
+            plan.volume
+        };
+        let sandbox = match volume {
+            VolumeKind::Real => {
+                let container = sandbox.container(Limits {
+                    memory_bytes: ram,
+                    reads_per_second: Volume::IOPS,
+                    read_bytes_per_second: Volume::BYTES_PER_SECOND,
+                });
+                sandbox
+                    .within(container.context("--volume real cannot run here; --volume model can")?)
+            }
+            _ => sandbox.clone(),
+        };
+        let mut cluster = Self {
+            instances: Vec::new(),
+            daemons: Vec::new(),
+            hosts: Vec::new(),
+            budget,
+            sandbox,
+        };
+        if let Contender::Tier(policy) = contender {
+            let flags = [
+                "--memory",
+                &kilobytes(budget.server),
+                "--policy",
+                policy.as_str(),
+            ];
+            let server = cluster.sandbox.server(&flags)?;
+            cluster.daemons = vec![
+                cluster
+                    .sandbox
+                    .proxy(server.address(), &["--timeout", TIMEOUT])?,
+                server,
+            ];
+        }
+        for number in 0..plan.instances as usize {
+            let mut instance = origins.copy(number, &name(plan.topology, number))?;
+            cluster.configure(&mut instance, plan, ram, origins);
+            if let (Topology::Standbys, Some(primary)) = (plan.topology, cluster.instances.first())
+            {
+                instance.follow(primary)?;
+            }
+            let mut variables = Vec::new();
+            match volume {
+                VolumeKind::Model => variables = cluster.model_variables()?,
+                // Pages that were cached from outside would not count against the limit.
+                VolumeKind::Real => instance.drop_os_cache()?,
+                VolumeKind::Local => {}
+            }
+            instance.move_to(&cluster.sandbox, variables);
+            cluster.instances.push(instance);
+        }
+        // Or writing the copies out would disturb the run.
+        cluster.sandbox.sync()?;
+        for instance in &mut cluster.instances {
+            instance.start()?;
+            if !cluster.daemons.is_empty() {
+                instance.wait_for_tier("up")?;
+            }
+        }
+        Ok(cluster)
+    }
+
+    fn configure(&self, instance: &mut Instance, plan: &Plan, ram: u64, origins: &Origins) {
+        instance.set(&SETTINGS).set(&[
+            ("shared_buffers", &kilobytes(self.budget.shared_buffers)),
+            (
+                "effective_cache_size",
+                &kilobytes(ram / u64::from(plan.instances)),
+            ),
+        ]);
+        match self.daemons.first() {
+            None => instance.set(&[("shared_preload_libraries", "")]),
+            Some(proxy) => instance.set(&[
+                ("mlcache.proxy_socket", &proxy.socket().to_string_lossy()),
+                ("mlcache.enabled", "on"),
+                ("mlcache.os_cache", "bypass"),
+                ("mlcache.timeout", TIMEOUT),
+                ("mlcache.queue_size", &kilobytes(QUEUE_BYTES)),
+                (
+                    "mlcache.tracked_size",
+                    &kilobytes(tracked_bytes(plan, origins.instance_bytes)),
+                ),
+            ]),
+        };
+        for (name, value) in &plan.settings {
+            instance.set(&[(name, value)]);
+        }
+    }
+
+    /// Gives one more instance an empty OS cache, and with the first an idle volume.
+    fn model_variables(&mut self) -> anyhow::Result<Vec<(&'static str, PathBuf)>> {
+        let [library, volume, host] = [
+            "model.so",
+            "model-volume",
+            &format!("model-host-{}", self.hosts.len()),
+        ]
+        .map(|name| self.sandbox.path().join(name));
+        fs::copy(self.sandbox.programs.volume_model()?, &library)?;
+        fs::set_permissions(&library, Permissions::from_mode(0o755))?;
+        for (path, bytes) in [
+            (&volume, size_of::<Volume>() as u64),
+            (&host, Host::file_bytes(self.budget.os_cache)),
+        ] {
+            File::create(path)?.set_len(bytes)?;
+            // The folder's own permissions keep other users out.
+            fs::set_permissions(path, Permissions::from_mode(0o666))?;
+        }
+        self.hosts.push(host.clone());
+        // A program starts in the sandbox's folder, and the loader would split a path that has a space.
+        let library = PathBuf::from("./model.so");
+        Ok(vec![
+            ("LD_PRELOAD", library),
+            (VOLUME_VARIABLE, volume),
+            (HOST_VARIABLE, host),
+        ])
+    }
+
+    pub fn targets(&self) -> Vec<Target> {
+        let target = |instance: &Instance| Target {
+            name: instance.name().to_owned(),
+            address: address(instance),
+        };
+        self.instances.iter().map(target).collect()
+    }
+
+    pub fn record(&self, file: &Path) -> anyhow::Result<Recorder> {
+        self.sandbox.recorder(
+            self.daemons.last().context("only a tier can be recorded")?,
+            file,
+        )
+    }
+
+    /// The blocks that an instance has read from the volume, read-ahead included.
+    pub fn disk_reads(&self, instance: usize) -> anyhow::Result<Option<u64>> {
+        let Some(host) = self.hosts.get(instance) else {
+            let postmaster = self.instances[instance].id().context("it is not running")?;
+            return Ok(Some(family_disk_bytes(postmaster)? / BLOCK_BYTES));
+        };
+        let mut count = [0; size_of::<u64>()];
+        File::open(host)?.read_exact_at(&mut count, std::mem::offset_of!(Totals, blocks) as u64)?;
+        Ok(Some(u64::from_ne_bytes(count)))
+    }
+
+    /// Of all its processes, and the OS caches if they are modelled.
+    pub fn memory_bytes(&self) -> anyhow::Result<u64> {
+        let ids = self
+            .instances
+            .iter()
+            .filter_map(Instance::id)
+            .chain(self.daemons.iter().map(Daemon::id));
+        let processes: u64 = ids.map(family_memory_bytes).sum::<anyhow::Result<u64>>()?;
+        Ok(processes + self.hosts.len() as u64 * self.budget.os_cache)
+    }
+
+    pub fn remove(self) -> anyhow::Result<()> {
+        self.instances
+            .into_iter()
+            .rev()
+            .try_for_each(Instance::remove)
+    }
+}

@@ -1,0 +1,169 @@
+//! Read-ahead from the tier: one request for the next blocks of a file that is being read in order.
+//!
+//! A page waits here unverified, under the digest that was asked for. It is handed out only for the
+//! digest that the map has when its turn comes, and is then checked like any other. So it cannot be
+//! stale, and the map is never written from here (rule 5).
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
+
+use mlcache_client::MAX_BATCH;
+use mlcache_page_map::FileKey;
+use mlcache_policy::Tag;
+use mlcache_protocol::{ANSWER_HEAD_BYTES, Digest, PAGE_BYTES, Page, ReadItem, Source};
+use zerocopy::FromZeros;
+
+use super::{Location, os_cache, tier};
+use crate::postgres::ProcessLocal;
+use crate::settings;
+use crate::shared::{Epoch, Shared};
+
+/// A merge join reads two indexes and two heaps in order. A window takes memory once it is used.
+const WINDOWS: usize = 4;
+/// A window is as long as the run before it, so at most half of what is fetched goes unused.
+const SHORTEST_RUN: u32 = 4;
+
+#[derive(Clone, Copy)]
+struct Fetched {
+    digest: Digest,
+    source: Source,
+    tag: Tag,
+    /// Of a hit's page, in the body.
+    offset: usize,
+}
+
+struct Window {
+    file: FileKey,
+    first_block: u32,
+    /// `None` for a block that was not asked for, or has been handed out.
+    blocks: [Option<Fetched>; MAX_BATCH],
+    used_at: u64,
+}
+
+type Body = [u8; MAX_BATCH * (ANSWER_HEAD_BYTES + PAGE_BYTES)];
+
+static OPEN: ProcessLocal<RefCell<[Option<Window>; WINDOWS]>> =
+    ProcessLocal::new(RefCell::new([const { None }; WINDOWS]));
+static BODIES: ProcessLocal<RefCell<[Body; WINDOWS]>> =
+    ProcessLocal::new(RefCell::new([[0; size_of::<Body>()]; WINDOWS]));
+static USES: ProcessLocal<Cell<u64>> = ProcessLocal::new(Cell::new(0));
+
+/// How many blocks to ask for after a run of this length, if more than one.
+pub fn length(run: u32) -> Option<u32> {
+    Some(run.min(settings::READ_AHEAD_BLOCKS.get() as u32))
+        .filter(|&blocks| run >= SHORTEST_RUN && blocks > 1)
+}
+
+/// The tier's answer about this version of the block, if it has come already.
+pub fn take(location: &Location, digest: Digest, page: &mut Page) -> Option<(Source, Tag)> {
+    let (mut open, bodies) = (OPEN.try_borrow_mut().ok()?, BODIES.try_borrow().ok()?);
+    let (window, body) = open
+        .iter_mut()
+        .zip(bodies.iter())
+        .find_map(|(window, body)| {
+            Some((
+                window
+                    .as_mut()
+                    .filter(|window| window.file == location.file)?,
+                body,
+            ))
+        })?;
+    let index = location.block.checked_sub(window.first_block)? as usize;
+    let fetched = window
+        .blocks
+        .get_mut(index)?
+        .take()
+        .filter(|fetched| fetched.digest == digest)?;
+    if fetched.source.is_hit() {
+        page.0
+            .copy_from_slice(body.get(fetched.offset..fetched.offset + PAGE_BYTES)?);
+    }
+    window.used_at = USES.replace(USES.get() + 1);
+    Some((fetched.source, fetched.tag))
+}
+
+/// Asks for those of the blocks from `start` on that the map knows, in the manner of `like`.
+/// `None` if the tier has failed.
+pub fn fetch(
+    shared: &Shared,
+    epoch: Epoch,
+    fd: c_int,
+    start: &Location,
+    blocks: u32,
+    like: &ReadItem,
+) -> Option<()> {
+    let (mut items, mut places, mut count) =
+        ([ReadItem::new_zeroed(); MAX_BATCH], [0; MAX_BATCH], 0);
+    for (place, block) in (start.block..)
+        .take(MAX_BATCH.min(blocks as usize))
+        .enumerate()
+    {
+        if let Some(entry) = shared.map.lookup(&start.file, block) {
+            let request = Location { block, ..*start }.request(shared, &entry);
+            (items[count], places[count]) = (ReadItem::new(request, like.mode(), like.scan), place);
+            count += 1;
+        }
+    }
+    if count == 0 {
+        return Some(());
+    }
+    let (mut open, mut bodies) = (OPEN.try_borrow_mut().ok()?, BODIES.try_borrow_mut().ok()?);
+    let keenness = |window: &Option<Window>| {
+        window
+            .as_ref()
+            .map_or((true, 0), |old| (old.file != start.file, old.used_at))
+    };
+    let (place, body) = open
+        .iter_mut()
+        .zip(bodies.iter_mut())
+        .min_by_key(|(window, _)| keenness(window))?;
+    *place = None;
+
+    let mut window = Window {
+        file: start.file,
+        first_block: start.block,
+        blocks: [None; MAX_BATCH],
+        used_at: USES.get(),
+    };
+    let (items, body_start) = (&items[..count], body.as_ptr().addr());
+    let answers = tier::ask(shared, epoch, |connection, deadline| {
+        connection.read_pages(items, body, deadline)
+    })?;
+    for ((answer, item), place) in answers.zip(items).zip(places) {
+        let offset = answer
+            .page
+            .map_or(0, |page| page.0.as_ptr().addr() - body_start);
+        window.blocks[place] = Some(Fetched {
+            digest: item.page.digest,
+            source: answer.source,
+            tag: answer.tag,
+            offset,
+        });
+    }
+    if os_cache::is_bypassed() {
+        prefetch_misses(fd, &window, blocks);
+    }
+    *place = Some(window);
+    Some(())
+}
+
+/// Has the kernel read just what the tier lacks, in whole stretches. Its own read-ahead would go on
+/// into what the tier has.
+fn prefetch_misses(fd: c_int, window: &Window, length: u32) {
+    let is_miss =
+        |fetched: &Option<Fetched>| fetched.is_some_and(|fetched| !fetched.source.is_hit());
+    let mut first = window.first_block;
+    for stretch in window.blocks.chunk_by(|a, b| is_miss(a) == is_miss(b)) {
+        let end = first + stretch.len() as u32;
+        if is_miss(&stretch[0]) {
+            // After a window of nothing but misses, the disk should be busy with the next already.
+            let more = if stretch.len() as u32 == length {
+                length
+            } else {
+                0
+            };
+            os_cache::prefetch(fd, first..end + more);
+        }
+        first = end;
+    }
+}

@@ -1,0 +1,71 @@
+//! Why a block is being read, as far as a file hook can tell.
+
+use mlcache_protocol::Fork;
+use pgrx::pg_sys::{self, ProgressCommandType};
+
+use super::Location;
+use crate::plans;
+
+/// After this many ascending reads, a reader that nothing else describes counts as a scan.
+const SHORTEST_SCAN: u32 = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// A running plan names the relation, or it needs no hint.
+    Planned { through_ring: bool },
+    /// One pass that no plan shows: VACUUM, ANALYZE, CLUSTER, an index build or COPY TO.
+    Sweep,
+    /// At random, and in no plan: TOAST, the indexes under COPY FROM, or a standby's replay.
+    Stray,
+}
+
+impl Purpose {
+    /// `run` is the ascending reads of the file that came just before.
+    pub(super) fn of(location: &Location, run: u32) -> Self {
+        let name = location.file.name;
+        let through_ring = plans::scans_through_ring(name.relation);
+        let is_catalog = name.relation.relfilenode < pg_sys::FirstNormalObjectId;
+        match through_ring {
+            _ if name.fork != Fork::Main => Self::Planned {
+                through_ring: false,
+            },
+            Some(through_ring) => Self::Planned { through_ring },
+            None if is_catalog => Self::Planned {
+                through_ring: run >= SHORTEST_SCAN,
+            },
+            None if is_sweeping() => Self::Sweep,
+            None if plans::is_running() => Self::Stray,
+            None if run >= SHORTEST_SCAN => Self::Sweep,
+            // It may be the start of a scan.
+            None if run > 0 || location.number() == 0 => Self::Planned {
+                through_ring: false,
+            },
+            None => Self::Stray,
+        }
+    }
+
+    /// PostgreSQL will drop the page at once, so the read is a READ-SAVE.
+    pub fn is_scan(self) -> bool {
+        matches!(self, Self::Planned { through_ring: true } | Self::Sweep)
+    }
+}
+
+/// From the progress report, which autovacuum makes too.
+fn is_sweeping() -> bool {
+    const COPY_COMMAND: usize = 4;
+    const COPY_TO: i64 = 2;
+    // SAFETY: the entry is null or this process's own, which only it writes.
+    let Some(status) = (unsafe { pg_sys::MyBEEntry.as_ref() }) else {
+        return false;
+    };
+    match status.st_progress_command {
+        ProgressCommandType::PROGRESS_COMMAND_VACUUM
+        | ProgressCommandType::PROGRESS_COMMAND_ANALYZE
+        | ProgressCommandType::PROGRESS_COMMAND_CLUSTER
+        | ProgressCommandType::PROGRESS_COMMAND_CREATE_INDEX => true,
+        ProgressCommandType::PROGRESS_COMMAND_COPY => {
+            status.st_progress_param[COPY_COMMAND] == COPY_TO
+        }
+        _ => false,
+    }
+}
