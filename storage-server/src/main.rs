@@ -35,7 +35,7 @@ struct Flags {
     /// remember evicted pages take up to 5% more
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     memory: Size,
-    #[arg(long, value_name = "NAME", default_value = "mc2")]
+    #[arg(long, value_name = "NAME", default_value = "mc2-plus")]
     #[arg(help = format!("What to keep: {}", PolicyName::list()))]
     policy: PolicyName,
     /// Also listen on this Unix socket, for instances on this host that use no proxy

@@ -19,7 +19,7 @@ pub enum Tampering {
     None,
     /// Demotions and fills are kept for [`Tap::take_delayed`].
     DelayPages,
-    /// One bit of each page that the tier returns is flipped.
+    /// One bit is flipped in the first page of each answer.
     CorruptHits,
 }
 
@@ -27,6 +27,7 @@ pub enum Tampering {
 struct State {
     tampering: Tampering,
     delayed: Vec<u8>,
+    answers: usize,
 }
 
 pub struct Tap {
@@ -64,6 +65,11 @@ impl Tap {
         self.state.lock().unwrap().tampering = tampering;
     }
 
+    /// The round trips for pages so far.
+    pub fn answers(&self) -> usize {
+        self.state.lock().unwrap().answers
+    }
+
     pub fn delayed_pages(&self) -> usize {
         self.state.lock().unwrap().delayed.len() / PAGE_BYTES
     }
@@ -98,6 +104,7 @@ fn forward(from: &UnixStream, mut to: &UnixStream, state: &Mutex<State>) -> io::
         let mut frame = Vec::new();
         {
             let mut state = state.lock().unwrap();
+            state.answers += usize::from(header.kind == Kind::Answers);
             match (state.tampering, header.kind) {
                 (Tampering::DelayPages, Kind::Store) => header.write(&mut state.delayed, &body),
                 (Tampering::CorruptHits, Kind::Answers) if body.len() > PAGE_BYTES => {

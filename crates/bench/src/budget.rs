@@ -11,8 +11,9 @@ use crate::{Contender, Plan};
 
 pub const MB: u64 = 1 << 20;
 pub const QUEUE_BYTES: u64 = 2 * MB;
-/// An instance's background processes, and its shared memory apart from the buffers.
-const INSTANCE: u64 = 13 * MB;
+/// An instance's background processes with an autovacuum worker, the connection that reads its
+/// counters, its shared memory apart from the buffers, and what the kernel needs for them.
+const INSTANCE: u64 = 18 * MB;
 const CONNECTION: u64 = 3 * MB;
 /// Sorts and hashes, at the default `work_mem`.
 const ANALYTIC_WORK: u64 = 14 * MB;
@@ -24,8 +25,8 @@ const LEAST_OS_CACHE: u64 = 2 * MB;
 /// The sender, and shared memory apart from the queue and the page map.
 const EXTENSION: u64 = 3 * MB;
 const TRACKED_PER_MAP_BYTE: u64 = 200;
-/// The server beyond its `--memory`, and the proxy.
-const DAEMONS: u64 = 7 * MB;
+/// The server beyond its `--memory`, or a proxy.
+const DAEMON: u64 = 5 * MB;
 
 /// In bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -43,20 +44,27 @@ pub fn tracked_bytes(plan: &Plan, instance_bytes: u64) -> u64 {
 }
 
 impl Budget {
-    /// `instance_bytes` is one instance's data.
+    /// `instance_bytes` is one instance's data, and `window` the real kernel's read-ahead for a scan.
     pub(crate) fn of(
         contender: Contender,
         plan: &Plan,
         ram: u64,
         instance_bytes: u64,
+        window: u64,
     ) -> anyhow::Result<Self> {
-        Self::within(contender, plan, ram, instance_bytes).with_context(|| {
+        Self::within(contender, plan, ram, instance_bytes, window).with_context(|| {
             let (ram, instances) = (Size(ram), plan.instances);
             format!("{ram} is too little for {instances} instances under {contender}; raise --ram or --scale")
         })
     }
 
-    fn within(contender: Contender, plan: &Plan, ram: u64, instance_bytes: u64) -> Option<Self> {
+    fn within(
+        contender: Contender,
+        plan: &Plan,
+        ram: u64,
+        instance_bytes: u64,
+        window: u64,
+    ) -> Option<Self> {
         let instances = u64::from(plan.instances);
         let work = if plan.load.workload.is_analytic() {
             ANALYTIC_WORK
@@ -72,14 +80,17 @@ impl Budget {
             Contender::AllInRam => (5 * instance_bytes + 64 * MB, 0, 0),
             Contender::StockQuarter => (each / 4, for_caches()?.checked_sub(cost(each / 4))?, 0),
             Contender::StockMost => {
-                let room = for_caches()?.checked_sub(LEAST_OS_CACHE)?;
-                (room * 100 / (100 + PERCENT_ON_BUFFERS), LEAST_OS_CACHE, 0)
+                // Two windows can be under way, and without room for them a process is killed.
+                let os_cache = LEAST_OS_CACHE + 2 * window;
+                let room = for_caches()?.checked_sub(os_cache)?;
+                (room * 100 / (100 + PERCENT_ON_BUFFERS), os_cache, 0)
             }
             Contender::Tier(_) => {
                 let buffers = LEAST_BUFFERS.max((each as f64 * plan.buffers) as u64);
                 let map = tracked_bytes(plan, instance_bytes) / TRACKED_PER_MAP_BYTE;
                 let own = cost(buffers) + LEAST_OS_CACHE + EXTENSION + QUEUE_BYTES + map;
-                let server = (instances * for_caches()?.checked_sub(own)?).checked_sub(DAEMONS)?;
+                let server = (instances * for_caches()?.checked_sub(own)?)
+                    .checked_sub(DAEMON * (1 + u64::from(plan.has_proxy)))?;
                 (
                     buffers,
                     LEAST_OS_CACHE,

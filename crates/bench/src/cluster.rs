@@ -35,7 +35,7 @@ const SETTINGS: [(&str, &str); 10] = [
 pub struct Cluster {
     /// A primary is first.
     instances: Vec<Instance>,
-    /// The proxy and the server.
+    /// The one that instances talk to is first, and the server is last.
     daemons: Vec<Daemon>,
     /// Under the model, each instance's file there.
     hosts: Vec<PathBuf>,
@@ -106,12 +106,12 @@ impl Cluster {
                 policy.as_str(),
             ];
             let server = cluster.sandbox.server(&flags)?;
-            cluster.daemons = vec![
+            let proxy = plan.has_proxy.then(|| {
                 cluster
                     .sandbox
-                    .proxy(server.address(), &["--timeout", TIMEOUT])?,
-                server,
-            ];
+                    .proxy(server.address(), &["--timeout", TIMEOUT])
+            });
+            cluster.daemons = proxy.transpose()?.into_iter().chain([server]).collect();
         }
         for number in 0..plan.instances as usize {
             let mut instance = origins.copy(number, &name(plan.topology, number))?;
@@ -151,8 +151,8 @@ impl Cluster {
         ]);
         match self.daemons.first() {
             None => instance.set(&[("shared_preload_libraries", "")]),
-            Some(proxy) => instance.set(&[
-                ("mlcache.proxy_socket", &proxy.socket().to_string_lossy()),
+            Some(nearest) => instance.set(&[
+                ("mlcache.proxy_socket", &nearest.socket().to_string_lossy()),
                 ("mlcache.enabled", "on"),
                 ("mlcache.os_cache", "bypass"),
                 ("mlcache.timeout", TIMEOUT),
@@ -231,6 +231,11 @@ impl Cluster {
             .chain(self.daemons.iter().map(Daemon::id));
         let processes: u64 = ids.map(family_memory_bytes).sum::<anyhow::Result<u64>>()?;
         Ok(processes + self.hosts.len() as u64 * self.budget.os_cache)
+    }
+
+    /// PostgreSQL carries on without a daemon, so nothing else would show that one was lost.
+    pub fn ensure_running(&mut self) -> anyhow::Result<()> {
+        self.daemons.iter_mut().try_for_each(Daemon::ensure_running)
     }
 
     pub fn remove(self) -> anyhow::Result<()> {

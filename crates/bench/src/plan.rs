@@ -6,6 +6,7 @@ use std::str::FromStr;
 use anyhow::Context;
 use mlcache_config::Size;
 use mlcache_sandbox::Sandbox;
+use mlcache_workloads::Workload;
 use serde::Serialize;
 
 use crate::budget::{Budget, MB};
@@ -68,6 +69,7 @@ pub struct Plan {
     /// The part of it that is `shared_buffers` above a tier.
     pub buffers: f64,
     pub volume: VolumeKind,
+    pub has_proxy: bool,
     pub contenders: Vec<Contender>,
     /// For every instance of every contender.
     pub settings: Vec<(String, String)>,
@@ -83,8 +85,14 @@ impl Plan {
             Ram::Times(factor) => (factor * origins.distinct_bytes() as f64) as u64,
         } / MB
             * MB;
-        let budget =
-            |&contender: &Contender| Budget::of(contender, self, ram, origins.instance_bytes);
+        let window = match self.volume {
+            _ if matches!(self.load.workload, Workload::Lookups { .. }) => 0,
+            VolumeKind::Real => sandbox.read_ahead_bytes()?,
+            _ => 0,
+        };
+        let budget = |&contender: &Contender| {
+            Budget::of(contender, self, ram, origins.instance_bytes, window)
+        };
         let budgets: Vec<Budget> = self
             .contenders
             .iter()
@@ -94,6 +102,7 @@ impl Plan {
         let mut results = Results::new(&self.load, self.instances as usize);
         (results.topology, results.volume) = (Some(self.topology), Some(self.volume));
         (results.data_bytes, results.ram_bytes) = (Some(origins.distinct_bytes()), Some(ram));
+        results.has_proxy = Some(self.has_proxy);
         let mut trace = self.trace.as_ref();
         for (&contender, budget) in self.contenders.iter().zip(budgets) {
             let trace = trace.take_if(|_| matches!(contender, Contender::Tier(_)));
@@ -115,7 +124,7 @@ impl Plan {
 
     fn measure(
         &self,
-        cluster: Cluster,
+        mut cluster: Cluster,
         contender: Contender,
         trace: Option<&PathBuf>,
         runner: &Runner,
@@ -128,6 +137,7 @@ impl Plan {
         let recorder = trace.map(|file| cluster.record(file)).transpose()?;
         driver.warm_up()?;
         let mut run = driver.measure(&|instance| cluster.disk_reads(instance))?;
+        cluster.ensure_running()?;
         (run.contender, run.memory_bytes) = (Some(contender), cluster.memory_bytes().ok());
         recorder.map(|recorder| recorder.finish()).transpose()?;
         run.conditions_checked = driver.check()?;

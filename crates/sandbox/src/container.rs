@@ -43,8 +43,8 @@ fn docker<const N: usize>(arguments: [&str; N]) -> Command {
     docker
 }
 
-/// The whole disk that holds a folder, since the kernel does not throttle partitions.
-fn disk_of(folder: &Path) -> anyhow::Result<String> {
+/// The whole disk that holds a folder, in `/sys`. The kernel does not throttle partitions.
+fn disk_of(folder: &Path) -> anyhow::Result<PathBuf> {
     let device = fs::metadata(folder)?.dev();
     let mut disk = fs::canonicalize(format!(
         "/sys/dev/block/{}:{}",
@@ -60,10 +60,7 @@ fn disk_of(folder: &Path) -> anyhow::Result<String> {
     if disk.join("partition").exists() {
         disk.pop();
     }
-    Ok(format!(
-        "/dev/{}",
-        disk.file_name().unwrap_or_default().display()
-    ))
+    Ok(disk)
 }
 
 fn mount(path: &Path, mode: &str) -> [OsString; 2] {
@@ -73,6 +70,13 @@ fn mount(path: &Path, mode: &str) -> [OsString; 2] {
 }
 
 impl Sandbox {
+    /// The kernel's largest read-ahead window on its disk.
+    pub fn read_ahead_bytes(&self) -> anyhow::Result<u64> {
+        let file = disk_of(self.path())?.join("queue/read_ahead_kb");
+        let text = fs::read_to_string(&file).with_context(|| file.display().to_string())?;
+        Ok(text.trim().parse::<u64>()? << 10)
+    }
+
     /// Fails unless the kernel shows that it has taken the limits.
     pub fn container(&self, limits: Limits) -> anyhow::Result<Container> {
         let name = self
@@ -114,6 +118,7 @@ impl Container {
         const EMPTY_ARCHIVE: [u8; 1024] = [0; 1024];
         let (sandbox, name) = (&self.sandbox, self.name.as_str());
         let disk = disk_of(sandbox.path())?;
+        let disk = format!("/dev/{}", disk.file_name().unwrap_or_default().display());
         let [archive, log] = ["empty.tar", "docker.log"].map(|file| sandbox.path().join(file));
         fs::write(&archive, EMPTY_ARCHIVE)?;
         run(docker(["import"]).arg(&archive).arg(name)).context("Docker is not available")?;

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
+use anyhow::bail;
 use nix::sys::signal::Signal;
 
 use crate::Sandbox;
@@ -110,6 +111,17 @@ impl Daemon {
 
     pub fn log(&self) -> String {
         read_log(&self.launch.log())
+    }
+
+    pub fn ensure_running(&mut self) -> anyhow::Result<()> {
+        match self.process.ending()? {
+            Some(status) => bail!(
+                "{} has ended ({status}):\n{}",
+                self.launch.program,
+                self.log()
+            ),
+            None => Ok(()),
+        }
     }
 
     pub fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {

@@ -96,6 +96,10 @@ impl Process {
         self.id
     }
 
+    pub fn ending(&mut self) -> anyhow::Result<Option<ExitStatus>> {
+        Ok(self.child.try_wait()?)
+    }
+
     /// Does nothing once the process has been waited for, since its id may be another's by then.
     pub fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {
         if self.child.try_wait()?.is_none() {
@@ -109,7 +113,7 @@ impl Process {
 
     pub fn stop(&mut self, signal: Signal) -> anyhow::Result<ExitStatus> {
         self.signal(signal)?;
-        wait_until("a process has stopped", || Ok(self.child.try_wait()?))
+        wait_until("a process has stopped", || self.ending())
     }
 }
 

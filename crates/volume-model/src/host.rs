@@ -27,6 +27,17 @@ pub struct Reader {
     /// The last window that was asked for. To read its first block is to ask for another.
     window_start: u32,
     window_end: u32,
+    is_random: bool,
+}
+
+impl Reader {
+    /// As after `POSIX_FADV_RANDOM`, it never reads ahead.
+    pub fn random() -> Self {
+        Self {
+            is_random: true,
+            ..Self::default()
+        }
+    }
 }
 
 /// A file is known by any number that is its own.
@@ -57,6 +68,10 @@ impl Host<'_> {
         let set = key.set(self.cache);
         let last_size = reader.window_end - reader.window_start;
         let window = match set.ready_at(key) {
+            _ if reader.is_random => {
+                self.fetch(file, block..block + 1, now);
+                None
+            }
             None if block == reader.next => Some((block, last_size.max(FIRST_WINDOW))),
             None => {
                 *reader = Reader::default();

@@ -76,3 +76,14 @@ fn a_prefetched_block_is_ready_when_its_request_is_done() {
         assert!(!host.holds(1, 11) && host.holds(1, 12));
     });
 }
+
+#[test]
+fn a_file_that_is_declared_random_is_not_read_ahead() {
+    with_host(256, |host| {
+        let mut reader = Reader::random();
+        for block in 0..100 {
+            host.read(1, &mut reader, block, || FILE_BLOCKS, 0);
+        }
+        assert_eq!(host.totals.requests.load(Relaxed), 100);
+    });
+}

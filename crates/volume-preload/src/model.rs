@@ -125,6 +125,8 @@ pub fn advise(fd: c_int, offset: off_t, bytes: off_t, advice: c_int) -> Option<(
         match advice {
             libc::POSIX_FADV_WILLNEED => HOST.fetch(open.inode, blocks, now()),
             libc::POSIX_FADV_DONTNEED => HOST.forget(open.inode, blocks),
+            libc::POSIX_FADV_RANDOM => open.reader = Reader::random(),
+            libc::POSIX_FADV_NORMAL => open.reader = Reader::default(),
             _ => {}
         }
     })

@@ -13,7 +13,7 @@ use mlcache_policy::Tag;
 use mlcache_protocol::{ANSWER_HEAD_BYTES, Digest, PAGE_BYTES, Page, ReadItem, Source};
 use zerocopy::FromZeros;
 
-use super::{Location, os_cache, tier};
+use super::{Location, descriptors, os_cache, tier};
 use crate::postgres::ProcessLocal;
 use crate::settings;
 use crate::shared::{Epoch, Shared};
@@ -52,6 +52,15 @@ static USES: ProcessLocal<Cell<u64>> = ProcessLocal::new(Cell::new(0));
 pub fn length(run: u32) -> Option<u32> {
     Some(run.min(settings::READ_AHEAD_BLOCKS.get() as u32))
         .filter(|&blocks| run >= SHORTEST_RUN && blocks > 1)
+}
+
+/// Comes before a read of the file. While the tier answers, [`prefetch_misses`] reads ahead in the
+/// kernel's place.
+pub fn direct_kernel(fd: c_int, has_answer: bool) {
+    let is_ours = has_answer && os_cache::is_bypassed() && length(u32::MAX).is_some();
+    if descriptors::set_random(fd, is_ours) {
+        os_cache::set_random(fd, is_ours);
+    }
 }
 
 /// The tier's answer about this version of the block, if it has come already.

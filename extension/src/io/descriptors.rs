@@ -16,7 +16,12 @@ const MAX_DESCRIPTORS: usize = 65_536;
 enum State {
     /// First, so that an empty table is all zeros.
     Unknown,
-    Bound(Binding, Run),
+    Bound {
+        binding: Binding,
+        run: Run,
+        /// We have told the kernel not to read ahead.
+        is_random: bool,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -45,13 +50,17 @@ fn cell(fd: c_int) -> Option<&'static Cell<State>> {
 
 pub fn bind(fd: c_int, binding: Option<Binding>) {
     if let Some(cell) = cell(fd) {
-        cell.set(binding.map_or(State::Unknown, |to| State::Bound(to, Run::default())));
+        cell.set(binding.map_or(State::Unknown, |binding| State::Bound {
+            binding,
+            run: Run::default(),
+            is_random: false,
+        }));
     }
 }
 
 pub fn binding(fd: c_int) -> Option<Binding> {
     match cell(fd)?.get() {
-        State::Bound(binding, _) => Some(binding),
+        State::Bound { binding, .. } => Some(binding),
         State::Unknown => None,
     }
 }
@@ -69,7 +78,15 @@ pub fn note_read(fd: c_int, block: u32) -> Run {
     const LONGEST_STEP: u32 = 32;
     const LONGEST_DENSE_STEP: u32 = 2;
     const DENSEST: u32 = 128;
-    let Some((cell, State::Bound(binding, run))) = cell(fd).map(|cell| (cell, cell.get())) else {
+    let Some((
+        cell,
+        State::Bound {
+            binding,
+            run,
+            is_random,
+        },
+    )) = cell(fd).map(|cell| (cell, cell.get()))
+    else {
         return Run::default();
     };
     let (length, dense) = match block.wrapping_sub(run.last_block) {
@@ -83,6 +100,31 @@ pub fn note_read(fd: c_int, block: u32) -> Run {
         length,
         dense,
     };
-    cell.set(State::Bound(binding, run));
+    cell.set(State::Bound {
+        binding,
+        run,
+        is_random,
+    });
     run
+}
+
+/// Returns whether that is a change.
+pub fn set_random(fd: c_int, is_random: bool) -> bool {
+    let Some((
+        cell,
+        State::Bound {
+            binding,
+            run,
+            is_random: was_random,
+        },
+    )) = cell(fd).map(|cell| (cell, cell.get()))
+    else {
+        return false;
+    };
+    cell.set(State::Bound {
+        binding,
+        run,
+        is_random,
+    });
+    is_random != was_random
 }

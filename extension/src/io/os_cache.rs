@@ -97,6 +97,25 @@ pub(super) fn prefetch(fd: c_int, blocks: Range<u32>) {
     unsafe { libc::posix_fadvise(fd, offset, bytes, libc::POSIX_FADV_WILLNEED) };
 }
 
+/// Turns the kernel's own read-ahead of an open file off, or on again.
+pub(super) fn set_random(fd: c_int, is_random: bool) {
+    let advice = if is_random {
+        libc::POSIX_FADV_RANDOM
+    } else {
+        libc::POSIX_FADV_NORMAL
+    };
+    // SAFETY: no preconditions. It is only advice, so a failure changes nothing.
+    unsafe { libc::posix_fadvise(fd, 0, 0, advice) };
+}
+
+pub(super) fn drop_blocks(fd: c_int, blocks: Range<u32>) {
+    drop_bytes(
+        fd,
+        off_t::from(blocks.start) * PAGE,
+        blocks.len() as off_t * PAGE,
+    );
+}
+
 pub fn drop_file(fd: c_int) {
     drop_bytes(fd, 0, 0);
 }

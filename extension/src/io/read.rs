@@ -268,6 +268,10 @@ impl Read<'_> {
         let ticket = settings::ENABLED
             .get()
             .then(|| shared.map.ticket(file, *block));
+        ahead::direct_kernel(
+            self.fd,
+            asked.is_some_and(|asked| asked.source != Source::Unavailable),
+        );
         let started = Instant::now();
         let outcome = self.pread(page);
         self.count(|counters| &counters.disk_nanos, nanos_since(started));

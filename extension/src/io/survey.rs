@@ -28,15 +28,25 @@ pub fn survey_file(
     let blocks = (open.metadata()?.len() / PAGE_BYTES as u64) as u32;
     let mut pages = vec![Page::ZEROS; blocks.min(BLOCKS_PER_READ) as usize];
     let mut recorded = 0;
+    // The kernel's read-ahead can be many megabytes, for which a bypassed OS cache may have no room.
+    let (fd, is_bypassed) = (open.as_raw_fd(), os_cache::is_bypassed());
+    os_cache::set_random(fd, is_bypassed);
     for first in (0..blocks).step_by(BLOCKS_PER_READ as usize) {
         between_reads();
         let batch = first..blocks.min(first + BLOCKS_PER_READ);
         let pages = &mut pages[..batch.len()];
-        let tickets: Vec<Option<Ticket>> = batch.map(|n| shared.map.ticket(&file, n)).collect();
+        if is_bypassed {
+            os_cache::prefetch(fd, first..batch.end + BLOCKS_PER_READ);
+        }
+        let tickets: Vec<Option<Ticket>> =
+            batch.clone().map(|n| shared.map.ticket(&file, n)).collect();
         match open.read_exact_at(pages.as_mut_bytes(), u64::from(first) * PAGE_BYTES as u64) {
             // A standby replays a truncation whatever locks its queries hold.
             Err(cause) if cause.kind() == ErrorKind::UnexpectedEof => break,
             outcome => outcome?,
+        }
+        if is_bypassed {
+            os_cache::drop_blocks(fd, batch);
         }
         for (ticket, page) in tickets.into_iter().zip(pages) {
             if let Some((ticket, entry)) = ticket.zip(Entry::of(page, name.fork)) {
@@ -44,8 +54,8 @@ pub fn survey_file(
             }
         }
     }
-    if os_cache::is_bypassed() {
-        os_cache::drop_file(open.as_raw_fd());
+    if is_bypassed {
+        os_cache::drop_file(fd);
     }
     Ok(recorded)
 }

@@ -108,9 +108,9 @@ fn index_access_is_random_with_inner_levels_apart_from_leaves() {
     assert_eq!(
         inner_side[..3],
         [
-            "big heap skewed 500",
+            "big heap random 500",
             "big_pkey inner random 500",
-            "big_pkey leaves skewed 500"
+            "big_pkey leaves random 500"
         ]
     );
 
@@ -211,4 +211,109 @@ fn the_server_places_what_sessions_and_the_administrator_say() {
 
     db.run("DROP TABLE small");
     assert_eq!(db.int("SELECT count(*) FROM mlcache.ranges"), 1);
+}
+
+fn pattern_and_blocks(db: &mut Client, relation: &str) -> String {
+    db.text(&format!(
+        "SELECT pattern, blocks FROM mlcache.ranges WHERE relation = '{relation}' AND range = 'heap'"
+    ))
+}
+
+#[test]
+fn a_pass_that_no_plan_shows_is_sequential() {
+    for statement in [
+        "VACUUM (DISABLE_PAGE_SKIPPING, INDEX_CLEANUP off) big",
+        "ANALYZE big",
+        "COPY big TO '/dev/null'",
+        "CREATE INDEX ON big (pad)",
+    ] {
+        let (db, ..) = &mut start();
+        db.run(statement);
+        let found = pattern_and_blocks(db, "big");
+        assert!(found.starts_with("sequential|"), "{statement}: {found}");
+    }
+}
+
+#[test]
+fn toast_gets_a_hint_from_its_reads() {
+    let (db, ..) = &mut start();
+    db.run(
+        "SET mlcache.enabled = off;
+         CREATE TABLE wide (id int, body text);
+         ALTER TABLE wide ALTER body SET STORAGE EXTERNAL;
+         INSERT INTO wide SELECT id, repeat('x', 20000) FROM generate_series(1, 500) id;
+         RESET mlcache.enabled",
+    );
+    db.run("SELECT max(md5(body)) FROM wide");
+    let toast = "SELECT pattern, observed > 1000, predicted FROM mlcache.ranges
+                 WHERE relid = (SELECT reltoastrelid FROM pg_class WHERE relname = 'wide')";
+    assert_eq!(db.text(toast), "skewed|t|0");
+}
+
+#[test]
+fn a_repeated_limit_loops_over_only_the_first_blocks() {
+    let (db, ..) = &mut start();
+    db.run("SET synchronize_seqscans = off");
+    (0..3).for_each(|_| db.run("SELECT * FROM big LIMIT 5000"));
+    assert_eq!(pattern_and_blocks(db, "big"), "loop|100");
+}
+
+#[test]
+fn a_range_of_a_correlated_index_reads_few_heap_blocks() {
+    let (db, ..) = &mut start();
+    db.run("CREATE INDEX ON big (kind); SET enable_seqscan = off");
+    let mut heap_accesses = |condition: &str| {
+        db.int(&format!(
+            "SELECT round(accesses) FROM mlcache.explain('SELECT * FROM big WHERE {condition}')
+             WHERE range = 'heap'"
+        ))
+    };
+    // Each finds 2000 rows, at 50 to a block.
+    assert!((30..60).contains(&heap_accesses("id <= 2000")));
+    assert!(heap_accesses("kind < 20") > 1000);
+}
+
+#[test]
+fn common_join_keys_make_a_range_skewed() {
+    let (db, ..) = &mut start();
+    db.run(
+        "CREATE TABLE visits AS SELECT CASE WHEN n % 10 = 0 THEN n ELSE 7 END AS hot, n AS even
+         FROM generate_series(1, 1000) n;
+         ANALYZE visits;
+         SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off",
+    );
+    let mut hint = |column: &str| {
+        db.text(&format!(
+            "SELECT pattern, marginal_gain > 0.1
+             FROM mlcache.explain('SELECT * FROM visits LEFT JOIN big ON id = {column}')
+             WHERE relation = 'big'"
+        ))
+    };
+    assert_eq!([hint("hot"), hint("even")], ["skewed|t", "random|f"]);
+}
+
+#[test]
+fn a_brin_index_is_scanned_and_other_trees_are_descended() {
+    let (db, ..) = &mut start();
+    db.run(
+        "CREATE INDEX by_brin ON part_1 USING brin (id);
+         CREATE INDEX by_gist ON part_2 USING gist (point(id, kind));
+         SET enable_seqscan = off",
+    );
+    let brin = explain(db, "SELECT * FROM part_1 WHERE id = 7");
+    assert!(brin[0].starts_with("by_brin index sequential"), "{brin:?}");
+    let gist = explain(
+        db,
+        "SELECT * FROM part_2 WHERE point(id, kind) ~= point(5001, 1)",
+    );
+    assert_eq!(gist[0], "by_gist index skewed 2");
+}
+
+#[test]
+fn an_estimate_is_corrected_by_what_was_observed() {
+    let (db, ..) = &mut start();
+    // The planner expects a match within the first few rows, and there is none.
+    (0..2).for_each(|_| db.run("SELECT * FROM big WHERE id + 0 < 0 LIMIT 1"));
+    let figures = "SELECT predicted < 10, round(observed), accesses > 3000 FROM mlcache.ranges";
+    assert_eq!(db.text(figures), "t|4000|t");
 }

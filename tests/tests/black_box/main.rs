@@ -1,9 +1,13 @@
+mod benchmarks;
 mod command;
 mod daemons;
+mod explain;
 mod hints;
 mod hits;
 mod outages;
+mod read_ahead;
 mod simulator;
 mod sql_objects;
 mod stale_pages;
+mod steering;
 mod traces;

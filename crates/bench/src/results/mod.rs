@@ -20,6 +20,7 @@ pub struct Results {
     pub instances: usize,
     pub clients_per_instance: u32,
     pub volume: Option<VolumeKind>,
+    pub has_proxy: Option<bool>,
     pub data_bytes: Option<u64>,
     pub ram_bytes: Option<u64>,
     pub warmup_seconds: f64,
@@ -44,6 +45,7 @@ impl Results {
             instances,
             clients_per_instance: load.clients,
             volume: None,
+            has_proxy: None,
             data_bytes: None,
             ram_bytes: None,
             warmup_seconds: load.warmup.as_secs_f64(),
@@ -130,6 +132,10 @@ impl Results {
                 Size(ram)
             ));
         }
+        lines.extend(self.has_proxy.map(|has_proxy| match has_proxy {
+            true => "The tier is reached through a proxy and loopback TCP.".to_owned(),
+            false => "The tier is reached through the server's own socket.".to_owned(),
+        }));
         let limits = format!(
             "{} IOPS and {}/s",
             Volume::IOPS,

@@ -61,6 +61,7 @@ fn plan(load: Load, flags: &Flags) -> Plan {
         ram: flags.ram,
         buffers: flags.buffers,
         volume: flags.volume,
+        has_proxy: flags.proxy,
         contenders: limit
             .into_iter()
             .chain(stock)

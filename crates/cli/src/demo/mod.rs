@@ -1,6 +1,8 @@
-//! `mlcache demo`: three clones do the same work twice, without the tier and with it.
+//! `mlcache demo`: three clones do the same work twice, without the tier and with it. Then a short
+//! benchmark shows the throughput.
 
 mod report;
+mod throughput;
 mod workload;
 
 use std::path::PathBuf;
@@ -60,6 +62,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
     );
 
     let mut report = report::comparison(&clones[0], &without, &with, surveyed)?;
+    report += &throughput::compare(flags.pg_config.as_deref())?;
     if flags.keep {
         report += &report::how_to_connect(&sandbox, &clones, &server)?;
         interrupt::check()?;

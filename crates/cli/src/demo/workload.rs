@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use crate::interrupt;
 
 const CUSTOMERS: i32 = 200_000;
-const ROUNDS: u64 = 10;
+const ROUNDS: u64 = 5;
 /// How much of the progress bar a scan is, if a lookup is 1.
 const SCAN_WEIGHT: u64 = 500;
 

@@ -4,9 +4,10 @@ use std::ops::{Index, IndexMut};
 
 use super::curve::{Ages, Ending, Evidence, Rates, SPANS};
 use super::frequency::BANDS;
-use super::ranges::{RangeIndex, Ranges};
-use super::tune;
+use super::ranges::{Range, RangeIndex, Ranges};
 
+/// Of evidence, in reads, as a multiple of the capacity.
+const HALF_LIFE: f32 = 12.0;
 /// Beyond these, a range's blocks join the general classes.
 const MOST_CLASSES: usize = 4096;
 /// One for each kind and band, whatever the range. They come first, and stay.
@@ -126,7 +127,7 @@ impl Classes {
         let elapsed = now - std::mem::replace(&mut class.revised_at, now);
         class
             .evidence
-            .fade(0.5_f32.powf(elapsed as f32 / (tune(3, 32.0) * self.ages.capacity as f32)));
+            .fade(0.5_f32.powf(elapsed as f32 / (HALF_LIFE * self.ages.capacity as f32)));
         match class.range {
             Some(range)
                 if class.blocks + class.watches == 0 && class.evidence.is_faint(self.ages) =>
@@ -166,9 +167,8 @@ impl Classes {
             .range
             .zip(ranges)
             .map(|(range, ranges)| &ranges[range]);
-        let is_scanned = |range: &&super::ranges::Range| {
-            kind == Kind::Scanned || kind != Kind::Lent && range.is_scanned()
-        };
+        let is_scanned =
+            |range: &&Range| kind == Kind::Scanned || kind != Kind::Lent && range.is_scanned();
         // At any age, a block that is long overdue is less and less likely to be read.
         let least = 1e-4 / ages.capacity as f32;
         let guess = match (range.filter(is_scanned), class.range) {
@@ -180,7 +180,7 @@ impl Classes {
                 let often = if matches!(kind, Kind::Lent | Kind::Scanned) {
                     0.01
                 } else {
-                    tune(4, 0.3)
+                    1.0
                 };
                 Rates::guessed(ages, |age| often / (age + ages.capacity as f32))
             }

@@ -1,11 +1,12 @@
 //! How a block's gain depends on the time since its last use.
 
-use super::tune;
-
 /// Two for each doubling of the age.
 pub const SPANS: usize = 30;
 /// The first span is this part of the level's capacity, and so the last begins at 190 times that.
 const FIRST_SPANS_PER_CAPACITY: u32 = 128;
+/// A guess weighs as much as the watching that would see so many endings, or so many intervals.
+const GUESSED_ENDINGS: f32 = 0.3;
+const GUESSED_INTERVALS: f32 = 16.0;
 
 /// Cuts ages, which are in reads, into spans.
 #[derive(Clone, Copy)]
@@ -142,12 +143,11 @@ impl Evidence {
         (0..SPANS).all(|span| self.time[span] < ages.width(span))
     }
 
-    /// The guess counts as much as a few intervals.
     pub fn rates(&self, ages: Ages, guess: &Rates) -> Rates {
         let mut rates = Rates::default();
         for span in 0..SPANS {
-            let until_end = tune(1, 1.0) / (guess.reads[span] + guess.in_vain[span]);
-            let weight = until_end.min(tune(2, 32.0) * ages.width(span));
+            let until_end = GUESSED_ENDINGS / (guess.reads[span] + guess.in_vain[span]);
+            let weight = until_end.min(GUESSED_INTERVALS * ages.width(span));
             let time = self.time[span] + weight;
             rates.reads[span] = (self.reads[span] + guess.reads[span] * weight) / time;
             rates.in_vain[span] = (self.in_vain[span] + guess.in_vain[span] * weight) / time;

@@ -1,14 +1,17 @@
 //! Whether a range's blocks should be demoted, or else kept here while the level above has them.
 
-use super::{Mc2Plus, tune};
+use super::Mc2Plus;
 use crate::ClientId;
 
 /// What a demotion costs, as a part of what a hit saves. The papers' prices give the same.
 const DEMOTION_COST: f32 = 0.02;
 /// Demotions are judged after so many.
 const TRIAL: u32 = 256;
+/// The trial fails if a smaller share of them is kept.
+const FEWEST_PLACED: f32 = 0.05;
 /// After a failed trial, none begins for this many times the capacity, in reads.
 const REST: u64 = 16;
+const PRIVATE_RETURNS: f32 = 0.7;
 
 pub struct Exclusion {
     is_on: bool,
@@ -38,7 +41,7 @@ impl Exclusion {
 
     /// Clients seldom read each other's blocks.
     pub fn is_private(&self) -> bool {
-        self.own_returns > tune(8, 0.9)
+        self.own_returns > PRIVATE_RETURNS
     }
 
     pub fn note_return(&mut self, is_own: bool) {
@@ -53,17 +56,17 @@ impl Exclusion {
 
     /// `rent` is the hits that a slot would bring while the level above has a block.
     fn review(&mut self, rent: f32, has_misses: bool, now: u64, capacity: u32) {
-        let saving = rent * self.own_returns / (DEMOTION_COST * tune(9, 1.0));
+        let saving = rent * self.own_returns / DEMOTION_COST;
         if self.demotions >= TRIAL {
-            if (self.placed as f32) < tune(10, 0.05) * self.demotions as f32 {
+            if (self.placed as f32) < FEWEST_PLACED * self.demotions as f32 {
                 self.rests_until = now + REST * u64::from(capacity);
             }
             (self.demotions, self.placed) = (0, 0);
         }
         let pays = if self.is_on {
-            saving > 0.5
+            saving > 1.0
         } else {
-            saving > 1.0 && has_misses
+            saving > 2.0 && has_misses
         };
         self.is_on = pays && now >= self.rests_until;
     }

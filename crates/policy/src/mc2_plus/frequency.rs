@@ -1,6 +1,6 @@
 //! About how often each block has been read of late, in all its versions: a count-min sketch.
 
-use super::{spread, tune};
+use super::spread;
 use crate::{BlockId, Seat};
 
 /// The counts at which the bands after the first begin.
@@ -8,6 +8,8 @@ const BAND_STARTS: [u8; 9] = [1, 2, 3, 5, 8, 12, 18, 28, 48];
 pub const BANDS: usize = BAND_STARTS.len() + 1;
 /// A small level sees many more blocks than it holds.
 const COUNTERS_PER_BLOCK: (u64, u64) = (16, 128);
+/// Of a count, in reads, as a multiple of the capacity.
+const HALF_LIFE: u64 = 128;
 const SMALL_SKETCH: u64 = 1 << 21;
 const LARGEST_SIMULATED: u64 = 1 << 26;
 
@@ -31,7 +33,7 @@ impl Frequencies {
         Self {
             counters: vec![0; counters as usize],
             has_versions: seat.has_versions,
-            halved_at_once: counters.div_ceil(tune(7, 32.0) as u64 * capacity) as usize,
+            halved_at_once: counters.div_ceil(HALF_LIFE * capacity) as usize,
             next_halved: 0,
         }
     }

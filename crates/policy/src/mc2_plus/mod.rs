@@ -34,19 +34,6 @@ use crate::{
     Request, Seat, Slot, Stored,
 };
 
-pub(crate) fn tune(index: usize, default: f32) -> f32 {
-    static ALL: std::sync::LazyLock<Vec<Option<f32>>> = std::sync::LazyLock::new(|| {
-        (0..32)
-            .map(|n| {
-                std::env::var(format!("T{n}"))
-                    .ok()
-                    .and_then(|v| v.parse().ok())
-            })
-            .collect()
-    });
-    ALL[index].unwrap_or(default)
-}
-
 /// One class is worked out anew after this many uses.
 const USES_PER_LESSON: u64 = 16;
 /// So many misses can wait for their fills.
@@ -117,6 +104,7 @@ impl Mc2Plus {
 
     /// With `is_new_read`, it also counts as one.
     fn classify(&mut self, request: Request, arrival: Arrival, is_new_read: bool) -> Use {
+        self.keep_up();
         let range = self.ranges.find(request.range);
         let kind = match arrival {
             Arrival::Fill(_) if request.scan => Kind::Scanned,
@@ -158,10 +146,14 @@ impl Mc2Plus {
         }
         self.watches
             .begin(block, client, this.class, now, &mut self.classes);
+    }
+
+    /// It may drop a class or a range, so it comes before a [`Use`] names any.
+    fn keep_up(&mut self) {
         self.uses += 1;
         if self.uses.is_multiple_of(USES_PER_LESSON) {
-            self.watches.sweep(now, &mut self.classes);
-            self.classes.revise_next(&mut self.ranges, now);
+            self.watches.sweep(self.now, &mut self.classes);
+            self.classes.revise_next(&mut self.ranges, self.now);
             self.review_floor();
         }
     }
@@ -253,9 +245,9 @@ impl Policy for Mc2Plus {
                 .end(request.block, Ending::InVain, self.now, &mut self.classes);
         }
         let found = self.residents.directory.find(request.block);
-        if let Some(slot) = found.filter(|_| {
-            is_private || self.residents.retired(request).is_some() && tune(20, 1.0) > 0.0
-        }) {
+        if let Some(slot) =
+            found.filter(|_| is_private || self.residents.retired(request).is_some())
+        {
             self.assign(slot, None);
         }
     }

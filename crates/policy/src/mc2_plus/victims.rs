@@ -5,12 +5,19 @@
 //! still be read from disk in long pieces.
 
 use super::classes::Kind;
-use super::{Mc2Plus, Use, spread, tune};
+use super::{Mc2Plus, Use, spread};
 use crate::books::{Links, List, PerSlot, check};
 use crate::{ClientId, Seat, Slot};
 
+const SAMPLE: u64 = 64;
 /// A victim that nothing has replaced is compared with a new sample after this many uses.
 const USES_PER_SAMPLE: u64 = 64;
+/// Gains within this factor count as equal.
+const NO_BETTER: f32 = 1.1;
+/// A scanned block must beat its victim by this factor: a swap within a loop only costs a fill.
+const SCAN_MARGIN: f32 = 1.6;
+/// Of the price.
+const SPENT_BELOW: f32 = 0.8;
 /// The active clients' floors take this part of the level together.
 const FLOORS: u32 = 8;
 /// Below its floor, a client's gains count this many times. So a floor is not filled with junk.
@@ -19,7 +26,7 @@ const FLOOR_WEIGHT: f32 = 16.0;
 const ACTIVE: u64 = 4;
 
 pub struct Victims {
-    /// Blocks that gained far less than the price when they were last used. They are tried first.
+    /// Blocks that gained less than the price when they were last used. They are tried first.
     spent: List,
     links: Links,
     is_spent: PerSlot<bool>,
@@ -94,18 +101,17 @@ impl Mc2Plus {
         let (victim, least) = self.victim()?;
         let gain = self.classes[this.class].gains[0]
             * self.weight(this.request.client, self.victims.floor);
-        // To swap one block of a loop for another would only cost a fill.
         let margin = if this.kind == Kind::Scanned {
-            tune(11, 1.25)
+            SCAN_MARGIN
         } else {
-            tune(12, 1.0)
+            1.0
         };
         (gain > margin * least).then_some(victim)
     }
 
     /// The block has just been used.
     pub(super) fn reconsider(&mut self, slot: Slot) {
-        let is_spent = self.gain(slot) <= tune(13, 0.5) * self.victims.price;
+        let is_spent = self.gain(slot) <= SPENT_BELOW * self.victims.price;
         self.victims.mark(slot, is_spent);
     }
 
@@ -130,7 +136,7 @@ impl Mc2Plus {
 
     fn weight(&self, client: ClientId, floor: u32) -> f32 {
         if self.residents.held(client) < floor {
-            tune(14, FLOOR_WEIGHT)
+            FLOOR_WEIGHT
         } else {
             1.0
         }
@@ -177,7 +183,7 @@ impl Mc2Plus {
         let (hand, first) = self.victims.hand?;
         let next = (hand.0..self.seat.capacity).take(LOOK_AHEAD).map(Slot);
         let mut next = next.map(|slot| (slot, self.gain(slot)));
-        let (slot, gain) = next.find(|&(_, gain)| gain <= tune(15, 1.1) * first)?;
+        let (slot, gain) = next.find(|&(_, gain)| gain <= NO_BETTER * first)?;
         self.victims.hand = Some((slot, first));
         Some((slot, gain))
     }
@@ -186,7 +192,7 @@ impl Mc2Plus {
     fn sample(&mut self, current: Option<(Slot, f32)>) -> Option<(Slot, f32)> {
         const NEWEST_WEIGHT: f32 = 1.0 / 8.0;
         let (capacity, first) = (self.seat.capacity as usize, self.victims.draws);
-        self.victims.draws += tune(16, 32.0) as u64;
+        self.victims.draws += SAMPLE;
         self.victims.sampled_at = self.uses;
         let slots = (first..self.victims.draws)
             .filter(|_| capacity > 0)
@@ -198,7 +204,7 @@ impl Mc2Plus {
             return current;
         };
         self.victims.price += NEWEST_WEIGHT * (gain - self.victims.price);
-        if current.is_some_and(|(_, own)| own <= tune(15, 1.1) * gain) {
+        if current.is_some_and(|(_, own)| own <= NO_BETTER * gain) {
             return current;
         }
         self.victims.hand = Some((slot, gain));

@@ -3,11 +3,14 @@
 
 use super::classes::{ClassId, Classes};
 use super::curve::Ending;
-use super::{spread, tune};
+use super::spread;
 use crate::{BlockId, ClientId};
 
+const PLACES_PER_BLOCK: u64 = 8;
 const FEWEST: u64 = 1024;
 const MOST: u64 = 1 << 16;
+/// A watch lasts for about this many times the capacity, in uses, until another takes its place.
+const LIFETIME: u64 = 8;
 /// At each lesson, so that an interval counts before it ends.
 const SWEPT_AT_ONCE: usize = 16;
 
@@ -50,10 +53,10 @@ pub struct Watches {
 
 impl Watches {
     pub fn new(capacity: u32) -> Self {
-        let places = (tune(5, 8.0) as u64 * u64::from(capacity)).clamp(FEWEST, MOST);
+        let places = (PLACES_PER_BLOCK * u64::from(capacity)).clamp(FEWEST, MOST);
         Self {
             all: vec![None; places as usize],
-            odds: (tune(6, 16.0) as u64 * u64::from(capacity)).div_ceil(places) as usize,
+            odds: (LIFETIME * u64::from(capacity)).div_ceil(places).max(1) as usize,
             uses: 0,
             next_swept: 0,
         }
