@@ -18,6 +18,10 @@ impl Tier {
         Self::with_flags(&["--memory", memory], &[])
     }
 
+    pub fn under(policy: &str, memory: &str) -> Self {
+        Self::with_flags(&["--memory", memory, "--policy", policy], &[])
+    }
+
     pub fn with_flags(server: &[&str], proxy: &[&str]) -> Self {
         let sandbox = Sandbox::new(None).unwrap();
         let server = sandbox.server(server).unwrap();

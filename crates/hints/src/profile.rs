@@ -175,7 +175,7 @@ impl Profile {
             } else {
                 scanned + self.swept.get()
             },
-            reach: self.reach.load(Relaxed),
+            reach: (f64::from(self.reach.load(Relaxed)) * correction.max(1.0)) as u32,
             repeats,
             random: correction * self.random.get() + self.stray.get(),
             spread: Spread {

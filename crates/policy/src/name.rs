@@ -115,9 +115,12 @@ impl PolicyName {
             )
     }
 
-    /// Whether its levels tell each other more than requests: tags, notices or lives.
+    /// Whether its levels tell each other more than requests: tags, notices, lives or sizes.
     pub(crate) fn uses_tags(self) -> bool {
-        matches!(self, Self::GlobalMq | Self::Ulc | Self::Promote)
+        matches!(
+            self,
+            Self::GlobalMq | Self::Ulc | Self::Promote | Self::Mc2Plus
+        )
     }
 
     /// Whether the level decides for those below it, so that their own wants do not count.

@@ -110,9 +110,9 @@ fn every_policy_keeps_its_promises_and_its_books() {
             assert_eq!(policy.occupied() as usize, slots.iter().flatten().count());
             let partitioned: u32 = policy.partitions().iter().map(|p| p.blocks).sum();
             let charged: u32 = (0..3).map(|c| policy.placement(ClientId(c)).held).sum();
-            // Karma charges each block to the client that stored it, even once it is spent.
+            // These charge each block to the client that stored it, even once it is spent.
             let expected = match name {
-                PolicyName::Karma => policy.occupied(),
+                PolicyName::Karma | PolicyName::Mc2Plus => policy.occupied(),
                 _ => partitioned,
             };
             assert_eq!(charged, expected, "{at}");

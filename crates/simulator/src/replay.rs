@@ -97,6 +97,9 @@ impl Replay {
                     self.levels.offer(own(request), Arrival::Demote);
                 }
             }
+            Event::Write(request, cause) if !self.levels.plan().is_tier => {
+                self.levels.offer(own(request), Arrival::Write(*cause));
+            }
             Event::Write(request, cause) => {
                 self.in_tier.remove(&(client, request.block));
                 if self.answer(client).wants(request.range).writes {

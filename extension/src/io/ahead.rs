@@ -11,7 +11,6 @@ use mlcache_client::MAX_BATCH;
 use mlcache_page_map::FileKey;
 use mlcache_policy::Tag;
 use mlcache_protocol::{ANSWER_HEAD_BYTES, Digest, PAGE_BYTES, Page, ReadItem, Source};
-use zerocopy::FromZeros;
 
 use super::{Location, descriptors, os_cache, tier};
 use crate::postgres::ProcessLocal;
@@ -91,7 +90,7 @@ pub fn take(location: &Location, digest: Digest, page: &mut Page) -> Option<(Sou
     Some((fetched.source, fetched.tag))
 }
 
-/// Asks for those of the blocks from `start` on that the map knows, in the manner of `like`.
+/// Asks for `first`, which is at `start`, and alike for those of the next blocks that the map knows.
 /// `None` if the tier has failed.
 pub fn fetch(
     shared: &Shared,
@@ -99,22 +98,20 @@ pub fn fetch(
     fd: c_int,
     start: &Location,
     blocks: u32,
-    like: &ReadItem,
+    first: &ReadItem,
 ) -> Option<()> {
-    let (mut items, mut places, mut count) =
-        ([ReadItem::new_zeroed(); MAX_BATCH], [0; MAX_BATCH], 0);
+    let (mut items, mut places, mut count) = ([*first; MAX_BATCH], [0; MAX_BATCH], 1);
     for (place, block) in (start.block..)
         .take(MAX_BATCH.min(blocks as usize))
         .enumerate()
+        .skip(1)
     {
         if let Some(entry) = shared.map.lookup(&start.file, block) {
             let request = Location { block, ..*start }.request(shared, &entry);
-            (items[count], places[count]) = (ReadItem::new(request, like.mode(), like.scan), place);
+            (items[count], places[count]) =
+                (ReadItem::new(request, first.mode(), first.scan), place);
             count += 1;
         }
-    }
-    if count == 0 {
-        return Some(());
     }
     let (mut open, mut bodies) = (OPEN.try_borrow_mut().ok()?, BODIES.try_borrow_mut().ok()?);
     let keenness = |window: &Option<Window>| {

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, ProgressCommandType};
 
 use super::Location;
 use crate::plans;
+use crate::postgres::is_parallel_worker;
 
 /// After this many ascending reads, a reader that nothing else describes counts as a scan.
 const SHORTEST_SCAN: u32 = 8;
@@ -35,6 +36,8 @@ impl Purpose {
             },
             None if is_sweeping() => Self::Sweep,
             None if plans::is_running() => Self::Stray,
+            // It helps with an index build or a VACUUM, which only its leader reports.
+            None if is_parallel_worker() => Self::Sweep,
             None if run >= SHORTEST_SCAN => Self::Sweep,
             // It may be the start of a scan.
             None if run > 0 || location.number() == 0 => Self::Planned {

@@ -193,15 +193,14 @@ impl Read<'_> {
 
     /// What read-ahead has brought or brings now, or else the answer about this page alone.
     fn answer(&self, epoch: Epoch, item: &ReadItem, page: &mut Page) -> Option<(Source, Tag)> {
-        let mut answer = ahead::take(&self.location, item.page.digest, page);
-        if let (None, Some(blocks)) = (answer, self.ahead) {
-            ahead::fetch(self.shared, epoch, self.fd, &self.location, blocks, item)?;
-            answer = ahead::take(&self.location, item.page.digest, page);
-        }
-        answer.or_else(|| {
-            tier::ask(self.shared, epoch, |connection, deadline| {
+        ahead::take(&self.location, item.page.digest, page).or_else(|| match self.ahead {
+            Some(blocks) => {
+                ahead::fetch(self.shared, epoch, self.fd, &self.location, blocks, item)?;
+                ahead::take(&self.location, item.page.digest, page)
+            }
+            None => tier::ask(self.shared, epoch, |connection, deadline| {
                 connection.read_page(item, page, deadline)
-            })
+            }),
         })
     }
 

@@ -47,6 +47,8 @@ struct Explained {
 static mut NEXT_HOOK: pg_sys::ExplainOneQuery_hook_type = None;
 /// The output of a query that is about to start.
 static EXPECTED: ProcessLocal<Cell<*mut ExplainState>> = ProcessLocal::new(Cell::new(null_mut()));
+/// That query's text. Another hook may run other queries while it plans.
+static EXPECTED_TEXT: ProcessLocal<Cell<*const c_char>> = ProcessLocal::new(Cell::new(null()));
 /// The outermost only.
 static RUNNING: ProcessLocal<Cell<Option<Explained>>> = ProcessLocal::new(Cell::new(None));
 
@@ -71,7 +73,7 @@ unsafe extern "C-unwind" fn explain(
     // SAFETY: the hook's own arguments. An error jumps over this frame, which has nothing to drop.
     unsafe {
         if let Some(next) = NEXT_HOOK {
-            expect(output);
+            expect(output, text);
             next(query, options, into, output, text, values, environment);
         } else {
             let (before, started) = (pg_sys::pgBufferUsage, std::time::Instant::now());
@@ -82,7 +84,7 @@ unsafe extern "C-unwind" fn explain(
                 tv_nsec: took.subsec_nanos().into(),
             };
             pg_sys::BufferUsageAccumDiff(&mut used, &raw const pg_sys::pgBufferUsage, &before);
-            expect(output);
+            expect(output, text);
             let used = if (*output).buffers {
                 &raw const used
             } else {
@@ -95,7 +97,7 @@ unsafe extern "C-unwind" fn explain(
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn expect(output: *mut ExplainState) {
+unsafe extern "C-unwind" fn expect(output: *mut ExplainState, text: *const c_char) {
     unsafe extern "C-unwind" fn forget(_: *mut c_void) {
         EXPECTED.set(null_mut());
     }
@@ -104,6 +106,7 @@ unsafe extern "C-unwind" fn expect(output: *mut ExplainState) {
         if (*output).analyze && (*output).buffers {
             when_reset(pg_sys::GetMemoryChunkContext(output.cast()), forget, 0);
             EXPECTED.set(output);
+            EXPECTED_TEXT.set(text);
         }
     }
 }
@@ -112,7 +115,7 @@ unsafe extern "C-unwind" fn expect(output: *mut ExplainState) {
 pub fn claim(query: &pg_sys::QueryDesc) -> Option<*mut ExplainState> {
     let counts_buffers =
         query.instrument_options & pg_sys::InstrumentOption::INSTRUMENT_BUFFERS as c_int != 0;
-    counts_buffers
+    (counts_buffers && query.sourceText == EXPECTED_TEXT.get())
         .then(|| EXPECTED.replace(null_mut()))
         .filter(|output| !output.is_null())
 }

@@ -34,8 +34,19 @@ fn numbers(table: Oid, column: i16, kind: u32) -> Option<Vec<f32>> {
     }
 }
 
-/// How the values of a column are spread.
+/// How the values of a column are spread. Users can see their hints, so this is `None` for a table
+/// that the user may not read in full.
 pub fn keys(table: Oid, column: i16) -> Option<Keys> {
+    // SAFETY: the plan holds a lock on the table.
+    let is_readable = unsafe {
+        pg_sys::pg_class_aclcheck(table, pg_sys::GetUserId(), pg_sys::ACL_SELECT)
+            == pg_sys::AclResult::ACLCHECK_OK
+            && pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true)
+                != pg_sys::CheckEnableRlsResult::RLS_ENABLED as c_int
+    };
+    if !is_readable {
+        return None;
+    }
     let frequencies = numbers(table, column, pg_sys::STATISTIC_KIND_MCV)?;
     Some(Keys {
         common: frequencies.len() as u32,

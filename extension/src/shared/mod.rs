@@ -195,7 +195,7 @@ unsafe fn zero(base: *mut u8, size: usize) {
     unsafe {
         let mut page = 0;
         GetHugePageSize(&mut page, std::ptr::null_mut());
-        let page = page.max(1 << 16);
+        let page = page.max(1 << 16).next_power_of_two();
         let head = base.align_offset(page).min(size);
         let middle = (size - head) / page * page;
         if libc::madvise(base.add(head).cast(), middle, libc::MADV_REMOVE) != 0 {

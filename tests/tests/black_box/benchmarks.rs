@@ -11,8 +11,8 @@ use tempfile::TempDir;
 const BRIEFLY: &str = "--warmup 500ms --duration 1s --clients 1 --json";
 
 fn try_bench(words: &str, more: &[&str]) -> Result<Value, String> {
-    let words = words.split(' ').chain(BRIEFLY.split(' '));
-    let printed = outcome(mlcache(&["bench"]).args(words).args(more))?;
+    let words = words.split(' ').chain(more.iter().copied());
+    let printed = outcome(mlcache(&["bench"]).args(words).args(BRIEFLY.split(' ')))?;
     Ok(serde_json::from_str(&printed).unwrap())
 }
 
@@ -51,7 +51,7 @@ fn dsn(instance: &Instance) -> String {
 #[test]
 fn lookups_compare_every_contender_within_the_same_memory() {
     let all = runs(
-        "lookups --scale 3 --instances 2 --ram 90MB --policy mc2-plus,lru",
+        "lookups --scale 3 --instances 2 --ram 100MB --policy mc2-plus,lru",
         &[],
     );
     assert_eq!(
@@ -67,7 +67,7 @@ fn lookups_compare_every_contender_within_the_same_memory() {
     let rate = |run: &Value| run["total"]["per_second"].as_f64().unwrap();
     let better_stock = rate(&all[1]).max(rate(&all[2]));
     for (place, run) in all.iter().enumerate().skip(1) {
-        assert!(count(&run["memory_bytes"]) <= 90 << 20, "{run}");
+        assert!(count(&run["memory_bytes"]) <= 100 << 20, "{run}");
         assert!(count(&run["total"]["disk_reads"]) > 0, "{run}");
         assert_eq!(count(&run["total"]["tier_hits"]) > 0, place >= 3, "{run}");
         let ratio = run["throughput_ratio"].as_f64().unwrap();
@@ -96,7 +96,8 @@ fn scans_through_a_proxy_leave_a_trace_that_replays() {
 
 #[test]
 fn tpch_answers_all_22_queries_as_it_does_without_the_tier() {
-    let words = "tpch --scale 0.01 --instances 2 --ram 120MB --buffers 3 --against ram";
+    let words =
+        "tpch --scale 0.01 --instances 2 --ram 150MB --buffers 3 --volume local --against ram";
     let tier = &runs(words, &[])[1];
     assert_eq!(names(&tier["transactions"]).len(), 22);
     assert_eq!(count(&tier["answers_compared"]), 44);

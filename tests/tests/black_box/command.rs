@@ -66,7 +66,7 @@ fn an_installed_copy_installs_the_extension_under_a_running_server() {
 
 #[test]
 fn status_shows_the_instances_as_text_or_json() {
-    let (mut tier, name) = (Tier::new("16MB"), "red\u{1b}[31m");
+    let (mut tier, name) = (Tier::under("mc2", "16MB"), "red\u{1b}[31m");
     let _instance = tier.instance(&[("mlcache.instance_name", name)]);
     let mut direct = mlcache(&["status", "--server", tier.server.address()]);
     let text = outcome(&mut direct).unwrap();

@@ -35,7 +35,7 @@ fn the_hits_are_those_of_the_view_also_with_parallel_workers() {
     assert!(plan.contains(&format!("\n  on t: {hits}\n")), "{plan}");
 
     db.run(
-        "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0;
+        "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET seq_page_cost = 0;
          SET min_parallel_table_scan_size = 0; SET parallel_leader_participation = off",
     );
     let (plan, hits) = explain(db, "ANALYZE, BUFFERS", "t");

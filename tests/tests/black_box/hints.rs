@@ -6,7 +6,7 @@ use postgres::Client;
 
 /// `big` has 2000 blocks, `small` 10, and each partition 100.
 fn start() -> (Client, Instance, Tier) {
-    let tier = Tier::new("16MB");
+    let tier = Tier::under("mc2", "16MB");
     let instance = tier.instance(&[("mlcache.hint_half_life", "1d")]);
     let mut db = instance.connect().unwrap();
     db.run(
@@ -21,6 +21,8 @@ fn start() -> (Client, Instance, Tier) {
          CREATE TABLE part_2 PARTITION OF parts FOR VALUES FROM (5001) TO (10001) WITH (fillfactor = 96);
          INSERT INTO parts SELECT * FROM big WHERE id <= 10000",
     );
+    // With this target, the sample is every row.
+    db.run("SET default_statistics_target = 400");
     db.run("VACUUM ANALYZE big, small, parts");
     db.run("RESET mlcache.enabled");
     (db, instance, tier)
@@ -290,6 +292,14 @@ fn common_join_keys_make_a_range_skewed() {
         ))
     };
     assert_eq!([hint("hot"), hint("even")], ["skewed|t", "random|f"]);
+
+    db.run(
+        "ALTER TABLE visits ENABLE ROW LEVEL SECURITY; CREATE POLICY every ON visits USING (true);
+         CREATE ROLE clerk IN ROLE pg_monitor; GRANT SELECT ON visits, big TO clerk; SET ROLE clerk",
+    );
+    let hidden = "SELECT marginal_gain > 0.1 FROM mlcache.explain('SELECT * FROM visits LEFT JOIN big ON id = hot')
+                  WHERE relation = 'big'";
+    assert_eq!(db.text(hidden), "f");
 }
 
 #[test]
@@ -314,6 +324,6 @@ fn an_estimate_is_corrected_by_what_was_observed() {
     let (db, ..) = &mut start();
     // The planner expects a match within the first few rows, and there is none.
     (0..2).for_each(|_| db.run("SELECT * FROM big WHERE id + 0 < 0 LIMIT 1"));
-    let figures = "SELECT predicted < 10, round(observed), accesses > 3000 FROM mlcache.ranges";
+    let figures = "SELECT predicted < 10, round(observed), accesses > 2000 AND blocks > 1000 FROM mlcache.ranges";
     assert_eq!(db.text(figures), "t|4000|t");
 }

@@ -20,7 +20,7 @@ fn served_share(db: &mut Client, sql: &str) -> f64 {
 
 #[test]
 fn a_surveyed_clone_is_served_what_another_scans() {
-    let (tier, blocks) = (Tier::new("32MB"), 16 * BLOCKS_PER_MB);
+    let (tier, blocks) = (Tier::under("mc2", "32MB"), 16 * BLOCKS_PER_MB);
     let mut first = tier.instance(&[("shared_buffers", "4MB"), ("enable_indexonlyscan", "off")]);
     create_table(&mut first.connect().unwrap(), blocks);
     let [second] = tier.clones(&mut first, ["second"]);
@@ -44,7 +44,7 @@ fn a_surveyed_clone_is_served_what_another_scans() {
 }
 
 fn uniform_reads(policy: &str) -> f64 {
-    let tier = Tier::with_flags(&["--memory", "16MB", "--policy", policy], &[]);
+    let tier = Tier::under(policy, "16MB");
     let instance = tier.instance(&[("shared_buffers", "16MB")]);
     let (mut db, blocks) = (instance.connect().unwrap(), 32 * BLOCKS_PER_MB * 9 / 10);
     create_table(&mut db, blocks);
@@ -55,15 +55,15 @@ fn uniform_reads(policy: &str) -> f64 {
 
 #[test]
 fn exclusive_levels_add_up_under_mc2_and_demote_but_not_under_lru() {
-    let [mc2, demote, lru] = ["mc2", "demote", "lru"].map(uniform_reads);
+    let [plus, mc2, demote, lru] = ["mc2-plus", "mc2", "demote", "lru"].map(uniform_reads);
     assert!(
-        mc2 >= 0.9 && demote >= 0.9 && lru < 0.6,
-        "{mc2} {demote} {lru}"
+        plus >= 0.9 && mc2 >= 0.9 && demote >= 0.9 && lru < 0.6,
+        "{plus} {mc2} {demote} {lru}"
     );
 }
 
 fn repeated_scan(policy: &str) -> f64 {
-    let tier = Tier::with_flags(&["--memory", "16MB", "--policy", policy], &[]);
+    let tier = Tier::under(policy, "16MB");
     let instance = tier.instance(&[]);
     let mut db = instance.connect().unwrap();
     create_table(&mut db, 32 * BLOCKS_PER_MB);
@@ -73,14 +73,17 @@ fn repeated_scan(policy: &str) -> f64 {
 
 #[test]
 fn a_loop_of_twice_the_server_hits_under_mc2_but_not_under_lru() {
-    let [mc2, lru] = ["mc2", "lru"].map(repeated_scan);
-    assert!(mc2 >= 0.4 && lru < 0.02, "{mc2} {lru}");
+    let [plus, mc2, lru] = ["mc2-plus", "mc2", "lru"].map(repeated_scan);
+    assert!(
+        plus >= 0.4 && mc2 >= 0.4 && lru < 0.02,
+        "{plus} {mc2} {lru}"
+    );
 }
 
 #[test]
 fn every_policy_serves_a_table_that_fits() {
     for policy in mlcache_policy::PolicyName::ALL {
-        let tier = Tier::with_flags(&["--memory", "16MB", "--policy", policy.as_str()], &[]);
+        let tier = Tier::under(policy.as_str(), "16MB");
         let instance = tier.instance(&[]);
         let mut db = instance.connect().unwrap();
         create_table(&mut db, 1200);

@@ -194,3 +194,10 @@ fn an_executable_that_could_write_unseen_keeps_the_tier_off() {
             .contains("the tier stays off: this postgres executable imports creat")
     );
 }
+
+#[test]
+fn postgresql_starts_with_any_huge_page_size() {
+    let tier = Tier::new("16MB");
+    let instance = tier.instance(&[("huge_page_size", "2000kB")]);
+    assert_eq!(instance.connect().unwrap().stat("mismatches"), 0);
+}

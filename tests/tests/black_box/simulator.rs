@@ -173,7 +173,7 @@ fn a_mistake_is_refused_with_its_cause() {
         (&[&trace, "--levels", "99TB"], "over the limit"),
         (
             &[&trace, "--levels", "1", "--policy", "best"],
-            "the policies are mc2, ",
+            "the policies are mc2-plus, mc2, ",
         ),
         (
             &[&trace, "--levels", "1", "--policy", "lru+arc"],

@@ -16,7 +16,7 @@ const CHANGES: [&str; 6] = [
 
 #[test]
 fn the_counters_agree_with_postgresql_and_reach_every_instance() {
-    let tier = Tier::new("16MB");
+    let tier = Tier::under("mc2", "16MB");
     let mut first = tier.instance(&[]);
     first.connect().unwrap().run(TABLE);
     let [second] = tier.clones(&mut first, ["second"]);

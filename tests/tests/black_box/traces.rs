@@ -64,6 +64,10 @@ fn live_and_replayed(policy: &str, setup: Setup) -> (f64, f64) {
             instance.wait_for_tier("up").unwrap();
             let mut db = instance.connect().unwrap();
             db.run(&format!("SELECT setseed(0.{seed})"));
+            // A recording lacks the blocks that were asked for in vain, and tags depend on those.
+            if has_proxy {
+                db.run("SET mlcache.read_ahead = 0");
+            }
             db
         },
     ));
@@ -115,7 +119,7 @@ fn assert_replays_agree(policies: &[&str], setup: Setup) {
 
 #[test]
 fn a_replay_gives_the_live_hit_ratio() {
-    assert_replays_agree(&["mc2", "demote-lru", "clic", "arc"], Setup::Clones);
+    assert_replays_agree(&["mc2-plus", "mc2", "demote-lru", "clic"], Setup::Clones);
 }
 
 #[test]

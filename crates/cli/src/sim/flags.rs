@@ -32,7 +32,7 @@ pub struct Flags {
     #[arg(long, value_name = "FACTOR,...", value_delimiter = ',', value_parser = parse_factor)]
     pub sweep: Vec<f64>,
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = parse_contenders)]
-    #[arg(default_value = "lru,arc,demote,mc2", help = format!(
+    #[arg(default_value = "lru,arc,demote,mc2,mc2-plus", help = format!(
         "Any of {}; or all. lru+arc is lru at the first level and arc below",
         Vec::from_iter(Contender::all().map(|contender| contender.to_string())).join(", ")
     ))]

@@ -123,6 +123,7 @@ impl Classes {
         };
         self.next_revised = index + 1;
 
+        let is_crowded = self.all.len() >= MOST_CLASSES;
         let class = &mut self.all[index];
         let elapsed = now - std::mem::replace(&mut class.revised_at, now);
         class
@@ -130,7 +131,8 @@ impl Classes {
             .fade(0.5_f32.powf(elapsed as f32 / (HALF_LIFE * self.ages.capacity as f32)));
         match class.range {
             Some(range)
-                if class.blocks + class.watches == 0 && class.evidence.is_faint(self.ages) =>
+                if class.blocks + class.watches == 0
+                    && (is_crowded || class.evidence.is_faint(self.ages)) =>
             {
                 ranges[range].classes[self.all.remove(index).general] = None;
                 ranges.drop_if_unused(range);

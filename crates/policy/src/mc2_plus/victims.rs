@@ -168,14 +168,16 @@ impl Mc2Plus {
     }
 
     fn oldest_spent(&mut self) -> Option<(Slot, f32)> {
-        // Each further turn undoes one mark.
-        loop {
+        // One lesson can lift most of the level above the price, and no request should unmark it all.
+        const MOST_UNMARKED: usize = 32;
+        for _ in 0..MOST_UNMARKED {
             let slot = Slot(self.victims.spent.coldest()?);
             match self.gain(slot) {
                 gain if gain <= self.victims.price => return Some((slot, gain)),
                 _ => self.victims.mark(slot, false),
             }
         }
+        None
     }
 
     fn next_of_run(&mut self) -> Option<(Slot, f32)> {

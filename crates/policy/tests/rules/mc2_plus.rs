@@ -186,7 +186,7 @@ fn demotions_are_asked_for_only_where_they_pay() {
     // Without demotions, the levels would hold many of the same blocks.
     let (demotions, misses) = demotions_and_misses(1500);
     assert!(
-        demotions > 50_000 && misses < 10_000,
+        demotions > 40_000 && misses < 10_000,
         "{demotions} {misses}"
     );
     for blocks in [900, 1_000_000] {

@@ -19,8 +19,12 @@ struct Scene {
 
 /// Runs a scenario with checksums off and on.
 fn play(scenario: impl Fn(&mut Scene)) {
+    play_under("mc2-plus", scenario);
+}
+
+fn play_under(policy: &str, scenario: impl Fn(&mut Scene)) {
     for initdb_flags in [&[][..], &["--data-checksums"]] {
-        let tier = Tier::new("64MB");
+        let tier = Tier::under(policy, "64MB");
         let tap = Tap::new(&tier);
         let settings = [
             ("shared_buffers", "512kB"),

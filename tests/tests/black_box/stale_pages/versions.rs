@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use mlcache_tests::{Sql, Tampering, eventually};
 
-use super::{ROWS, Scene, create, play, read, read_from_tier};
+use super::{ROWS, Scene, create, play, play_under, read, read_from_tier};
 
 #[test]
 fn a_demotion_that_arrives_after_the_next_write_is_not_served() {
@@ -33,7 +33,7 @@ fn a_demotion_that_arrives_after_the_next_write_is_not_served() {
 
 #[test]
 fn a_cached_page_whose_next_version_is_refused_is_not_served() {
-    play(|Scene { db, .. }| {
+    play_under("mc2", |Scene { db, .. }| {
         create(db, "", 1);
         read_from_tier(db, ROWS, ROWS);
         // The policy takes nothing of a sequential range.
@@ -69,7 +69,7 @@ fn wrong_bytes_from_the_tier_are_an_error_and_a_miss() {
         create(db, "", 1);
         read_from_tier(db, ROWS, ROWS);
         tap.tamper(Tampering::CorruptHits);
-        db.run("SET mlcache.verify = 0; SELECT mlcache.reset_stats()");
+        db.run("SET mlcache.verify = 0; SET mlcache.read_ahead = 0; SELECT mlcache.reset_stats()");
         read(db, ROWS, ROWS);
         assert_eq!(db.stat_of("t", "server_hits"), 0);
         assert!(db.stat_of("t", "errors") > 0);
