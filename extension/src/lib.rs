@@ -30,6 +30,7 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
     shared::install();
     plans::install();
+    io::steering::install();
     match io::intercept() {
         Ok(()) => worker::register(),
         Err(cause) => warning!("mlcache: the tier stays off: {cause}"),

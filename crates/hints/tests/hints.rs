@@ -183,3 +183,17 @@ fn bad_advice_is_refused_with_its_cause() {
         AdviceError::SkewShape
     );
 }
+
+#[test]
+fn shared_buffers_go_to_the_ranges_that_gain_most() {
+    let hints = [
+        Hint::new((), Skewed, 6000, 100.0),
+        Hint::new((), Skewed, 1000, 100.0),
+        Hint::new((), Sequential, 10, 1000.0),
+    ];
+    let standings = |buffers| Standing::of_all(&hints, buffers);
+    use Standing::{High, Low, Usual};
+    assert_eq!(standings(500), [Low, Usual, Low]);
+    assert_eq!(standings(1100), [Low, High, Low]);
+    assert_eq!(standings(3000), [Usual, High, Low]);
+}

@@ -8,6 +8,42 @@ use pgrx::pg_sys;
 
 use crate::shared::{Elsewhere, Frame, Resident, Shared};
 
+// The parts of a buffer's state.
+const USAGE_SHIFT: u32 = 18;
+const PINS: u32 = (1 << USAGE_SHIFT) - 1;
+const USAGE: u32 = 0b1111 << USAGE_SHIFT;
+const LOCKED: u32 = 1 << 22;
+const DIRTY: u32 = 1 << 23;
+
+/// # Safety
+///
+/// The index is that of a shared buffer.
+unsafe fn state_of(index: usize) -> &'static AtomicU32 {
+    // SAFETY: the caller's promise, and every process uses the state as an atomic.
+    unsafe {
+        AtomicU32::from_ptr(
+            &raw mut (*pg_sys::BufferDescriptors.add(index))
+                .bufferdesc
+                .state
+                .value,
+        )
+    }
+}
+
+/// Makes the buffer the next victim, unless it has been used again or would have to be written.
+///
+/// # Safety
+///
+/// The index is that of a shared buffer, and the caller may take a spinlock.
+pub unsafe fn free_if_unused(index: usize) {
+    // SAFETY: the caller's promise. PostgreSQL checks the state again when it takes the buffer.
+    unsafe {
+        if state_of(index).load(Relaxed) & (PINS | USAGE | DIRTY) == 0 {
+            pg_sys::StrategyFreeBuffer(&raw mut (*pg_sys::BufferDescriptors.add(index)).bufferdesc);
+        }
+    }
+}
+
 /// A buffer whose I/O this process has in progress.
 pub struct Buffer<'a> {
     shared: &'a Shared,
@@ -54,24 +90,18 @@ impl<'a> Buffer<'a> {
         })
     }
 
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
     /// Tells the clock sweep how many rounds to spare the buffer. It gives up if the header is
     /// locked or changes meanwhile: an unlock would overwrite the word.
     pub fn set_usage_count(&self, count: u32) {
-        const LOCKED: u32 = 1 << 22;
-        const SHIFT: u32 = 18;
-        const MASK: u32 = 0b1111 << SHIFT;
-        // SAFETY: the index is that of a buffer, and every process uses its state as an atomic.
-        let state = unsafe {
-            AtomicU32::from_ptr(
-                &raw mut (*pg_sys::BufferDescriptors.add(self.index))
-                    .bufferdesc
-                    .state
-                    .value,
-            )
-        };
+        // SAFETY: the index is that of a buffer.
+        let state = unsafe { state_of(self.index) };
         let old = state.load(Relaxed);
         if old & LOCKED == 0 {
-            let new = old & !MASK | count.min(pg_sys::BM_MAX_USAGE_COUNT) << SHIFT;
+            let new = old & !USAGE | count.min(pg_sys::BM_MAX_USAGE_COUNT) << USAGE_SHIFT;
             let _changed = state.compare_exchange(old, new, Relaxed, Relaxed);
         }
     }

@@ -31,6 +31,7 @@ mod offers;
 mod os_cache;
 mod purpose;
 mod read;
+pub mod steering;
 mod survey;
 mod tier;
 mod write;

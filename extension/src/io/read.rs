@@ -15,7 +15,9 @@ use mlcache_protocol::{Counters, Happening, Offer, PAGE_BYTES, Page, Part, ReadI
 use super::buffers::Buffer;
 use super::offers::{demote, queue, sending};
 use super::purpose::Purpose;
-use super::{Location, Outcome, WHOLE_PAGE, ahead, descriptors, os_cache, outcome_of, tier};
+use super::{
+    Location, Outcome, WHOLE_PAGE, ahead, descriptors, os_cache, outcome_of, steering, tier,
+};
 use crate::settings;
 use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
 
@@ -64,12 +66,8 @@ pub unsafe fn read(
             let range = relation.range(part);
             note_in_profile(&range.profile, purpose, part, location.number());
             // A higher count would take a scan's buffer out of its ring.
-            if let Some(count) = range
-                .standing()
-                .usage_count()
-                .filter(|_| !read.scan && read.epoch.is_some())
-            {
-                buffer.set_usage_count(count);
+            if !read.scan && read.epoch.is_some() {
+                steering::steer(&buffer, range.standing());
             }
         }
         buffer.replace(Some(Resident {
