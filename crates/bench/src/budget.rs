@@ -15,6 +15,8 @@ pub const QUEUE_BYTES: u64 = 2 * MB;
 /// counters, its shared memory apart from the buffers, and what the kernel needs for them.
 const INSTANCE: u64 = 18 * MB;
 const CONNECTION: u64 = 3 * MB;
+/// WAL in its buffers and on its way to the disk, the processes that move it, and compiled functions.
+const WRITING: u64 = 9 * MB;
 /// Sorts and hashes, at the default `work_mem`.
 const ANALYTIC_WORK: u64 = 14 * MB;
 /// Descriptors, the lookup table and page tables.
@@ -73,27 +75,34 @@ impl Budget {
         };
         let connections = plan.connections_per_client() * CONNECTION + work;
         let each = ram / instances;
-        let for_caches = || each.checked_sub(INSTANCE + u64::from(plan.load.clients) * connections);
+        let instance = INSTANCE + WRITING * u64::from(plan.load.workload.writes());
+        let for_caches = || each.checked_sub(instance + u64::from(plan.load.clients) * connections);
         let cost = |buffers: u64| buffers * (100 + PERCENT_ON_BUFFERS) / 100;
+        // Two windows can be under way, and without room for them a process is killed.
+        let with_windows = LEAST_OS_CACHE + 2 * window;
         let (shared_buffers, os_cache, server) = match contender {
             // So large that even a scan keeps its pages there. Only what is used takes memory.
             Contender::AllInRam => (5 * instance_bytes + 64 * MB, 0, 0),
             Contender::StockQuarter => (each / 4, for_caches()?.checked_sub(cost(each / 4))?, 0),
             Contender::StockMost => {
-                // Two windows can be under way, and without room for them a process is killed.
-                let os_cache = LEAST_OS_CACHE + 2 * window;
-                let room = for_caches()?.checked_sub(os_cache)?;
-                (room * 100 / (100 + PERCENT_ON_BUFFERS), os_cache, 0)
+                let room = for_caches()?.checked_sub(with_windows)?;
+                (room * 100 / (100 + PERCENT_ON_BUFFERS), with_windows, 0)
             }
             Contender::Tier(_) => {
                 let buffers = LEAST_BUFFERS.max((each as f64 * plan.buffers) as u64);
                 let map = tracked_bytes(plan, instance_bytes) / TRACKED_PER_MAP_BYTE;
-                let own = cost(buffers) + LEAST_OS_CACHE + EXTENSION + QUEUE_BYTES + map;
+                // The kernel still reads ahead in the WAL, and holds written pages until they are clean.
+                let os_cache = if plan.load.workload.writes() {
+                    with_windows
+                } else {
+                    LEAST_OS_CACHE
+                };
+                let own = cost(buffers) + os_cache + EXTENSION + QUEUE_BYTES + map;
                 let server = (instances * for_caches()?.checked_sub(own)?)
                     .checked_sub(DAEMON * (1 + u64::from(plan.has_proxy)))?;
                 (
                     buffers,
-                    LEAST_OS_CACHE,
+                    os_cache,
                     Some(server).filter(|&bytes| bytes >= MB)?,
                 )
             }

@@ -56,7 +56,8 @@ pub unsafe fn read(
         location,
     };
 
-    if let Some(victim) = buffer.replace(None).filter(|_| read.epoch.is_some()) {
+    let victim = buffer.replace(None);
+    if let Some(victim) = victim.filter(|_| read.epoch.is_some()) {
         demote(shared, &victim, page);
     }
     let (outcome, elsewhere) = read.fetch(page);
@@ -65,8 +66,9 @@ pub unsafe fn read(
         if let Some(relation) = read.relation {
             let range = relation.range(part);
             note_in_profile(&range.profile, purpose, part, location.number());
-            // A higher count would take a scan's buffer out of its ring.
-            if !read.scan && read.epoch.is_some() {
+            // A higher count would take a scan's buffer out of its ring. And while reads find empty
+            // buffers, there is room for every range.
+            if !read.scan && read.epoch.is_some() && victim.is_some() {
                 steering::steer(&buffer, range.standing());
             }
         }

@@ -39,7 +39,7 @@ pub(super) fn steer(buffer: &Buffer<'_>, standing: Standing) {
     }
 }
 
-/// By now the pins are gone. And the free list has a lock, which a file hook may not take (rule 7).
+/// By now most pins are gone. And the free list has a lock, which a file hook may not take (rule 7).
 #[pg_guard]
 unsafe extern "C-unwind" fn at_transaction_event(
     _event: pg_sys::XactEvent::Type,
