@@ -94,7 +94,16 @@ fn every_policy_serves_a_table_that_fits() {
 
 #[test]
 fn a_proxy_with_memory_is_a_third_exclusive_level() {
-    let tier = Tier::with_flags(&["--memory", "8MB"], &["--memory", "8MB"]);
+    ["mc2", "mc2-plus"]
+        .into_iter()
+        .for_each(assert_three_levels_add_up);
+}
+
+fn assert_three_levels_add_up(server_policy: &str) {
+    let tier = Tier::with_flags(
+        &["--memory", "8MB", "--policy", server_policy],
+        &["--memory", "8MB"],
+    );
     let instance = tier.instance(&[("shared_buffers", "8MB")]);
     let (mut db, blocks) = (instance.connect().unwrap(), 24 * BLOCKS_PER_MB * 9 / 10);
     create_table(&mut db, blocks);
