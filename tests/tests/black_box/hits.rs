@@ -87,6 +87,10 @@ fn every_policy_serves_a_table_that_fits() {
         let instance = tier.instance(&[]);
         let mut db = instance.connect().unwrap();
         create_table(&mut db, 1200);
+        // It keeps a scan to a ring, so only lookups bring a page whose write did not reach it.
+        if policy == mlcache_policy::PolicyName::ClockPg {
+            db.run(&lookups(1200, 12_000));
+        }
         (0..3).for_each(|_| assert_eq!(db.int(SCAN), 1200 * 1201 / 2));
         assert!(served_share(&mut db, SCAN) >= 0.9, "{policy}");
     }

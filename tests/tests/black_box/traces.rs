@@ -238,7 +238,7 @@ fn a_recording_is_bounded_overwrites_nothing_and_survives_its_server() {
     assert!(recorder.wait().unwrap().contains("stopped at --max-size"));
     let recorded = fs::read(&recorder.path).unwrap();
     assert!((90 << 10..=100 << 10).contains(&recorded.len()));
-    assert_eq!(simulate(&[&recorder.path]).len(), 4);
+    assert_eq!(simulate(&[&recorder.path]).len(), 5);
 
     assert!(
         through_proxy(&recorder.path)
@@ -268,6 +268,6 @@ fn a_recording_is_bounded_overwrites_nothing_and_survives_its_server() {
             .unwrap_err()
             .contains("has what came before")
     );
-    assert_eq!(simulate(&[&recorder.path]).len(), 4);
+    assert_eq!(simulate(&[&recorder.path]).len(), 5);
     assert_eq!(db.int(SCAN), BLOCKS * (BLOCKS + 1) / 2);
 }
