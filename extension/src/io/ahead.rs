@@ -1,8 +1,4 @@
 //! Read-ahead from the tier: one request for the next blocks of a file that is being read in order.
-//!
-//! A page waits here unverified, under the digest that was asked for. It is handed out only for the
-//! digest that the map has when its turn comes, and is then checked like any other. So it cannot be
-//! stale, and the map is never written from here (rule 5).
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
@@ -10,9 +6,10 @@ use std::ffi::c_int;
 use mlcache_client::MAX_BATCH;
 use mlcache_page_map::FileKey;
 use mlcache_policy::Tag;
-use mlcache_protocol::{ANSWER_HEAD_BYTES, Digest, PAGE_BYTES, Page, ReadItem, Source};
+use mlcache_protocol::{Page, PageRequest, ReadItem, Source};
 
-use super::{Location, descriptors, os_cache, tier};
+use super::batch::{Batch, Body};
+use super::{Location, descriptors, os_cache};
 use crate::postgres::ProcessLocal;
 use crate::settings;
 use crate::shared::{Epoch, Shared};
@@ -22,24 +19,11 @@ const WINDOWS: usize = 4;
 /// A window is as long as the run before it, so at most half of what is fetched goes unused.
 const SHORTEST_RUN: u32 = 4;
 
-#[derive(Clone, Copy)]
-struct Fetched {
-    digest: Digest,
-    source: Source,
-    tag: Tag,
-    /// Of a hit's page, in the body.
-    offset: usize,
-}
-
 struct Window {
     file: FileKey,
-    first_block: u32,
-    /// `None` for a block that was not asked for, or has been handed out.
-    blocks: [Option<Fetched>; MAX_BATCH],
+    batch: Batch,
     used_at: u64,
 }
-
-type Body = [u8; MAX_BATCH * (ANSWER_HEAD_BYTES + PAGE_BYTES)];
 
 static OPEN: ProcessLocal<RefCell<[Option<Window>; WINDOWS]>> =
     ProcessLocal::new(RefCell::new([const { None }; WINDOWS]));
@@ -62,32 +46,18 @@ pub fn direct_kernel(fd: c_int, has_answer: bool) {
     }
 }
 
-/// The tier's answer about this version of the block, if it has come already.
-pub fn take(location: &Location, digest: Digest, page: &mut Page) -> Option<(Source, Tag)> {
+/// The tier's answer about this version of a block, if it has come already.
+pub fn take(file: &FileKey, request: &PageRequest, page: &mut Page) -> Option<(Source, Tag)> {
     let (mut open, bodies) = (OPEN.try_borrow_mut().ok()?, BODIES.try_borrow().ok()?);
     let (window, body) = open
         .iter_mut()
         .zip(bodies.iter())
         .find_map(|(window, body)| {
-            Some((
-                window
-                    .as_mut()
-                    .filter(|window| window.file == location.file)?,
-                body,
-            ))
+            Some((window.as_mut().filter(|window| window.file == *file)?, body))
         })?;
-    let index = location.block.checked_sub(window.first_block)? as usize;
-    let fetched = window
-        .blocks
-        .get_mut(index)?
-        .take()
-        .filter(|fetched| fetched.digest == digest)?;
-    if fetched.source.is_hit() {
-        page.0
-            .copy_from_slice(body.get(fetched.offset..fetched.offset + PAGE_BYTES)?);
-    }
+    let answer = window.batch.take(request, body, page)?;
     window.used_at = USES.replace(USES.get() + 1);
-    Some((fetched.source, fetched.tag))
+    Some(answer)
 }
 
 /// Asks for `first`, which is at `start`, and alike for those of the next blocks that the map knows.
@@ -125,43 +95,28 @@ pub fn fetch(
         .min_by_key(|(window, _)| keenness(window))?;
     *place = None;
 
-    let mut window = Window {
-        file: start.file,
-        first_block: start.block,
-        blocks: [None; MAX_BATCH],
-        used_at: USES.get(),
-    };
-    let (items, body_start) = (&items[..count], body.as_ptr().addr());
-    let answers = tier::ask(shared, epoch, |connection, deadline| {
-        connection.read_pages(items, body, deadline)
-    })?;
-    for ((answer, item), place) in answers.zip(items).zip(places) {
-        let offset = answer
-            .page
-            .map_or(0, |page| page.0.as_ptr().addr() - body_start);
-        window.blocks[place] = Some(Fetched {
-            digest: item.page.digest,
-            source: answer.source,
-            tag: answer.tag,
-            offset,
-        });
-    }
+    let batch = Batch::fetch(shared, epoch, &items[..count], body)?;
     if os_cache::is_bypassed() {
-        prefetch_misses(fd, &window, blocks);
+        let mut misses = [false; MAX_BATCH];
+        for (is_miss, place) in batch.misses().zip(places) {
+            misses[place] = is_miss;
+        }
+        prefetch_misses(fd, start.block, &misses, blocks);
     }
-    *place = Some(window);
+    *place = Some(Window {
+        file: start.file,
+        batch,
+        used_at: USES.get(),
+    });
     Some(())
 }
 
 /// Has the kernel read just what the tier lacks, in whole stretches. Its own read-ahead would go on
 /// into what the tier has.
-fn prefetch_misses(fd: c_int, window: &Window, length: u32) {
-    let is_miss =
-        |fetched: &Option<Fetched>| fetched.is_some_and(|fetched| !fetched.source.is_hit());
-    let mut first = window.first_block;
-    for stretch in window.blocks.chunk_by(|a, b| is_miss(a) == is_miss(b)) {
+fn prefetch_misses(fd: c_int, mut first: u32, misses: &[bool], length: u32) {
+    for stretch in misses.chunk_by(|a, b| a == b) {
         let end = first + stretch.len() as u32;
-        if is_miss(&stretch[0]) {
+        if stretch[0] {
             // After a window of nothing but misses, the disk should be busy with the next already.
             let more = if stretch.len() as u32 == length {
                 length

@@ -7,7 +7,7 @@ use libc::{FILE, iovec, mode_t, off_t};
 use nix::errno::Errno;
 
 use super::imports::Redirection;
-use super::{Outcome, descriptors, files, os_cache, outcome_of, read, write};
+use super::{Outcome, announced, descriptors, files, os_cache, outcome_of, read, write};
 use crate::shared::{self, Shared};
 
 /// No PostgreSQL that this was built for imports these, and each could change a file unseen.
@@ -194,8 +194,8 @@ unsafe fn stream_opened(stream: *mut FILE, mode: *const c_char) -> *mut FILE {
 
 /// It returns its error, and leaves `errno` alone.
 unsafe extern "C" fn posix_fadvise(fd: c_int, offset: off_t, bytes: off_t, advice: c_int) -> c_int {
-    let in_vain = |shared: &Shared| read::would_ask_tier(shared, fd, offset, bytes as usize);
-    if advice == libc::POSIX_FADV_WILLNEED && shared::get().is_some_and(in_vain) {
+    let take_over = |shared: &Shared| announced::note(shared, fd, offset, bytes as usize);
+    if advice == libc::POSIX_FADV_WILLNEED && shared::get().and_then(take_over).is_some() {
         return 0;
     }
     // SAFETY: the caller's arguments.

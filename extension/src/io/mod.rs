@@ -22,6 +22,8 @@
 //! 10. Hints affect speed only.
 
 mod ahead;
+mod announced;
+mod batch;
 mod buffers;
 mod descriptors;
 mod files;
@@ -77,7 +79,7 @@ fn outcome_of(returned: isize) -> Outcome {
 const WHOLE_PAGE: Outcome = Ok(PAGE_BYTES as isize);
 
 /// One block of one open relation file.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct Location {
     file: FileKey,
     /// Within the file.

@@ -16,7 +16,8 @@ use super::buffers::Buffer;
 use super::offers::{demote, queue, sending};
 use super::purpose::Purpose;
 use super::{
-    Location, Outcome, WHOLE_PAGE, ahead, descriptors, os_cache, outcome_of, steering, tier,
+    Location, Outcome, WHOLE_PAGE, ahead, announced, descriptors, os_cache, outcome_of, steering,
+    tier,
 };
 use crate::settings;
 use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
@@ -52,6 +53,7 @@ pub unsafe fn read(
         epoch: shared.link.epoch().filter(|_| settings::ENABLED.get()),
         scan: purpose.is_scan(),
         ahead: ahead::length(run.dense),
+        is_announced: announced::arrive(&location),
         fd,
         location,
     };
@@ -94,15 +96,6 @@ fn note_in_profile(profile: &Profile, purpose: Purpose, part: Part, block: u32) 
     }
 }
 
-/// Whether prefetching these bytes would only fill a bypassed OS cache with a page of the tier.
-pub fn would_ask_tier(shared: &Shared, fd: c_int, offset: off_t, bytes: usize) -> bool {
-    let location = descriptors::relation(fd).and_then(|file| Location::of(file, offset, bytes));
-    os_cache::is_bypassed()
-        && settings::ENABLED.get()
-        && shared.link.is_up()
-        && location.is_some_and(|at| shared.map.lookup(&at.file, at.block).is_some())
-}
-
 struct Read<'a> {
     shared: &'a Shared,
     relation: Option<&'a RelationState>,
@@ -112,6 +105,8 @@ struct Read<'a> {
     scan: bool,
     /// The blocks to ask for at once, if the file is being read in order.
     ahead: Option<u32>,
+    /// With others that are still to come.
+    is_announced: bool,
     fd: c_int,
     location: Location,
 }
@@ -193,15 +188,25 @@ impl Read<'_> {
 
     /// What read-ahead has brought or brings now, or else the answer about this page alone.
     fn answer(&self, epoch: Epoch, item: &ReadItem, page: &mut Page) -> Option<(Source, Tag)> {
-        ahead::take(&self.location, item.page.digest, page).or_else(|| match self.ahead {
+        let take = |page: &mut Page| {
+            ahead::take(&self.location.file, &item.page, page)
+                .or_else(|| announced::take(&item.page, page))
+        };
+        if let Some(answer) = take(page) {
+            return Some(answer);
+        }
+        match self.ahead {
             Some(blocks) => {
-                ahead::fetch(self.shared, epoch, self.fd, &self.location, blocks, item)?;
-                ahead::take(&self.location, item.page.digest, page)
+                ahead::fetch(self.shared, epoch, self.fd, &self.location, blocks, item)?
             }
-            None => tier::ask(self.shared, epoch, |connection, deadline| {
-                connection.read_page(item, page, deadline)
-            }),
-        })
+            None if self.is_announced => announced::fetch(self.shared, epoch, item)?,
+            None => {
+                return tier::ask(self.shared, epoch, |connection, deadline| {
+                    connection.read_page(item, page, deadline)
+                });
+            }
+        }
+        take(page)
     }
 
     /// Counts a hit, unless `mlcache.verify` finds the file different. Also returns whether the

@@ -72,3 +72,19 @@ fn a_corrupt_page_in_a_batch_is_read_from_the_file() {
     // Only the first page of each batch was damaged.
     assert!(db.stat("errors") > 10 && db.stat("server_hits") > hits + BLOCKS / 2);
 }
+
+#[test]
+fn blocks_that_a_bitmap_scan_announces_share_a_round_trip() {
+    let (db, _instance, tap, _tier) = &mut start();
+    db.run(
+        "SET enable_seqscan = off; SET enable_indexscan = off; SET effective_io_concurrency = 16",
+    );
+    let every_tenth = "SELECT sum(length(pad)) FROM t WHERE id = ANY (array(SELECT generate_series(1, 1000, 10)))";
+    eventually("the scan reads no file", || {
+        db.run("SELECT sum((SELECT length(pad) FROM t WHERE id = key)) FROM generate_series(2, 1000, 4) key");
+        let (answers, hits) = (tap.answers(), db.stat_of("t", "server_hits"));
+        assert_eq!(db.int(every_tenth), 100_000);
+        let hits = db.stat_of("t", "server_hits") - hits;
+        hits > 90 && tap.answers() - answers < 60
+    });
+}
