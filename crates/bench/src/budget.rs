@@ -16,7 +16,7 @@ pub const QUEUE_BYTES: u64 = 2 * MB;
 const INSTANCE: u64 = 18 * MB;
 const CONNECTION: u64 = 3 * MB;
 /// WAL in its buffers and on its way to the disk, the processes that move it, and compiled functions.
-const WRITING: u64 = 9 * MB;
+const WRITING: u64 = 11 * MB;
 /// Sorts and hashes, at the default `work_mem`.
 const ANALYTIC_WORK: u64 = 14 * MB;
 /// Descriptors, the lookup table and page tables.

@@ -97,6 +97,8 @@ impl Results {
             limit.map(|run| Vec::from_iter(run.instances.iter().map(|own| own.per_second)));
         let ratio =
             |own: Option<f64>, base: Option<f64>| Some(own? / base.filter(|&base| base > 0.0)?);
+        // Standbys get other work than their primary, so their throughputs alone say nothing.
+        let is_comparable = limits.is_some() || self.topology != Some(Topology::Standbys);
         for run in &mut self.runs {
             run.throughput_ratio = ratio(Some(run.total.per_second), fastest);
             run.disk_read_ratio = ratio(run.total.disk_reads_per_transaction, fewest);
@@ -108,7 +110,8 @@ impl Results {
             };
             run.fairness = fairness(&Vec::from_iter(
                 run.instances.iter().enumerate().filter_map(relative),
-            ));
+            ))
+            .filter(|_| is_comparable);
         }
     }
 
