@@ -2,26 +2,48 @@ PREFIX ?= /usr/local
 CARGO := scripts/run cargo
 BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
+# The extension is built for the PostgreSQL that PG_CONFIG names, or else for Debian's 15.
+MAJOR := $(if $(PG_CONFIG),$(shell "$(PG_CONFIG)" --version | sed 's/[^0-9]*\([0-9]*\).*/\1/'),15)
+ALL := --release --locked --workspace --no-default-features --features mlcache_hints/pg$(MAJOR)
+# The black-box tests that depend most on PostgreSQL's version.
+CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints steering
+# So that the tests run that one too, whichever others have been built for.
+TESTED := PG_CONFIG="$$(scripts/pg_config --bindir)/pg_config"
+
 # make takes `--keep` for its own `--keep-going`, and passes it on as the letter k.
 KEEP := $(if $(findstring k,$(firstword -$(MAKEFLAGS))),--keep)
 
-.PHONY: build demo test lint bench install
+.PHONY: build demo test test-core test-all test-suites lint bench install
+.NOTPARALLEL:
 
 build:
 	@scripts/setup
-	$(CARGO) build --release --locked --workspace
+	@case "$(MAJOR)" in 1[5-8]) ;; *) echo "PG_CONFIG must name the pg_config of PostgreSQL 15 to 18" >&2; exit 1 ;; esac
+	$(CARGO) build $(ALL)
+	@install "$(BUILT)/libmlcache_hints.so" "$(BUILT)/libmlcache_hints-$(MAJOR).so"
 
 demo: build
 	@"$(BUILT)/mlcache" demo $(KEEP)
 
 # The black-box tests run the programs that `build` made. TESTS picks some by name.
 test: build
-	$(CARGO) test --release --locked --workspace -- $(TESTS)
+	$(TESTED) $(CARGO) test $(ALL) -- $(TESTS)
+
+test-core: build
+	$(TESTED) $(CARGO) test $(ALL) --test black_box -- $(or $(TESTS),$(CORE))
+
+test-16 test-17 test-18: test-%:
+	found=$$(scripts/postgresql $*) && $(MAKE) test-core PG_CONFIG="$$found"
+
+test-all: test test-16 test-17 test-18
+
+test-suites: build
+	suites=$$(scripts/suites) && $(TESTED) "$(BUILT)/mlcache-suites" "$$suites"
 
 lint:
 	@scripts/setup shellcheck
 	$(CARGO) fmt --check
-	$(CARGO) clippy --release --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy $(ALL) --all-targets -- -D warnings
 	scripts/run shellcheck .ci/run scripts/*
 
 bench: build
@@ -33,5 +55,7 @@ bench: build
 install: $(if $(SUDO_USER),,build)
 	install -d "$(DESTDIR)$(PREFIX)/bin" "$(DESTDIR)$(PREFIX)/lib/mlcache"
 	install "$(BUILT)/mlcache" "$(BUILT)/mlcache-proxy" "$(BUILT)/mlcache-server" "$(DESTDIR)$(PREFIX)/bin"
-	install "$(BUILT)/libmlcache_hints.so" "$(DESTDIR)$(PREFIX)/lib/mlcache/mlcache_hints.so"
 	install "$(BUILT)/libmlcache_volume.so" "$(DESTDIR)$(PREFIX)/lib/mlcache/mlcache_volume.so"
+	for library in "$(BUILT)"/libmlcache_hints-1?.so; do \
+		install "$$library" "$(DESTDIR)$(PREFIX)/lib/mlcache/$${library##*/lib}" || exit; \
+	done

@@ -4,6 +4,7 @@
 //! - [`io`] intercepts the buffer manager's file I/O. The safety rules are stated there.
 //! - [`worker`] sends hints, demotions and fills, so that no backend waits for them.
 //! - [`shared`] is the memory through which those three talk, and [`sql`] shows it.
+//! - [`restart`] saves and loads the page map, and [`version`] has what differs between majors.
 
 // Nearly every module meets PostgreSQL through raw pointers. The logic is in safe crates.
 #![allow(unsafe_code)]
@@ -12,9 +13,11 @@ mod identity;
 mod io;
 mod plans;
 mod postgres;
+mod restart;
 mod settings;
 mod shared;
 mod sql;
+mod version;
 mod worker;
 
 use pgrx::prelude::*;
@@ -34,5 +37,11 @@ pub extern "C-unwind" fn _PG_init() {
     match io::intercept() {
         Ok(()) => worker::register(),
         Err(cause) => warning!("mlcache: the tier stays off: {cause}"),
+    }
+    if postgres::setting(c"io_method").as_deref() == Some("io_uring") {
+        warning!(
+            "mlcache: with io_method = io_uring, scans and VACUUM read through the kernel, and neither \
+             use nor fill the tier; set io_method = worker to include them"
+        );
     }
 }

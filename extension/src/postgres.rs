@@ -1,10 +1,14 @@
 //! Small, safe forms of things in PostgreSQL that several modules need.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, OsStr, c_void};
 use std::ops::Deref;
+use std::os::unix::ffi::OsStrExt;
 
+use mlcache_page_map::DataDirectory;
 use mlcache_protocol::RelationName;
 use pgrx::pg_sys;
+
+use crate::version::{self, Locator};
 
 /// A static of one PostgreSQL process.
 pub struct ProcessLocal<T>(T);
@@ -63,11 +67,12 @@ pub unsafe fn array<'a, T>(first: *const T, length: i32) -> &'a [T] {
 
 /// `None` for a relation that is temporary or has no files, such as a view.
 pub fn storage_name(relation: &pg_sys::RelationData) -> Option<RelationName> {
+    let locator = Locator::of(relation);
     let name = RelationName {
-        database: relation.rd_node.dbNode.to_u32(),
-        relfilenode: relation.rd_node.relNode.to_u32(),
+        database: locator.database.to_u32(),
+        relfilenode: locator.relfilenode.to_u32(),
     };
-    (name.relfilenode != 0 && relation.rd_backend == pg_sys::InvalidBackendId).then_some(name)
+    (name.relfilenode != 0 && relation.rd_backend == version::PERMANENT).then_some(name)
 }
 
 /// Has `callback` called with `argument` when the context is reset or deleted.
@@ -88,6 +93,24 @@ pub unsafe fn when_reset(
         (*record).func = Some(callback);
         (*record).arg = std::ptr::without_provenance_mut(argument);
         pg_sys::MemoryContextRegisterResetCallback(context, record);
+    }
+}
+
+/// `None` if this PostgreSQL has no such setting.
+pub fn setting(name: &CStr) -> Option<String> {
+    // SAFETY: the value is null or a C string, which lasts until the next call.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        (!value.is_null()).then(|| CStr::from_ptr(value).to_string_lossy().into_owned())
+    }
+}
+
+pub fn data_directory() -> DataDirectory {
+    // SAFETY: it is fixed before any library is loaded.
+    let path = unsafe { CStr::from_ptr(pg_sys::DataDir) };
+    DataDirectory {
+        path: OsStr::from_bytes(path.to_bytes()).into(),
+        major: version::MAJOR,
     }
 }
 

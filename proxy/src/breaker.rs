@@ -4,15 +4,13 @@
 //! requests fail at once and touch no socket, and only a background task tries the server, until
 //! it answers a ping.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
-use mlcache_config::HostPort;
-use mlcache_daemon::FrameReader;
-use mlcache_protocol::{Header, InstanceId, Kind};
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
+use anyhow::Context;
+use mlcache_access::{Dialer, Duplex, Rejected};
+use mlcache_protocol::{Header, Kind};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
@@ -21,11 +19,16 @@ use crate::link::{Carriers, Link, Mailbox};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_millis(500);
+/// An instance whose link is down tries a read every second.
+const STEADY: Duration = Duration::from_secs(3);
 /// The least that anything but a read may take: it can be queued behind megabytes of pages.
 const CONTROL_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// For reads, and for all else.
+type Streams = (Box<dyn Duplex>, Box<dyn Duplex>);
+
 pub struct Upstream {
-    pub server: HostPort,
+    pub dialer: Dialer,
     read_timeout: Duration,
     /// Reads have a connection to themselves, so that they never queue behind demotions.
     reads: Arc<Link>,
@@ -35,10 +38,10 @@ pub struct Upstream {
 
 impl Upstream {
     /// Returns after the first attempt to connect, however that went.
-    pub async fn start(server: HostPort, read_timeout: Duration) -> Arc<Self> {
+    pub async fn start(dialer: Dialer, read_timeout: Duration) -> Arc<Self> {
         let (trips, tripped) = mpsc::channel(1);
         let upstream = Arc::new(Self {
-            server,
+            dialer,
             read_timeout,
             reads: Arc::default(),
             bulk: Arc::default(),
@@ -80,72 +83,72 @@ impl Upstream {
         self.read_timeout.max(CONTROL_TIMEOUT)
     }
 
+    /// The log says once that the server went away, and once that it is back. One that answers a greeting
+    /// and then fails again at once has not been back.
     async fn maintain(
         self: Arc<Self>,
-        mut attempt: anyhow::Result<(TcpStream, TcpStream)>,
+        mut attempt: anyhow::Result<Streams>,
         mut tripped: mpsc::Receiver<anyhow::Error>,
     ) {
+        let server = &self.dialer.server;
+        let (mut is_away, mut rejection, mut pause) = (false, None, FIRST_RETRY);
+        if attempt.is_ok() {
+            info!(%server, "connected to the server");
+        }
         loop {
             let cause = match attempt {
                 Err(cause) => cause,
-                Ok((reads, bulk)) => {
-                    info!(server = %self.server, "connected to the server");
-                    while tripped.try_recv().is_ok() {}
-                    let mut tasks = Carriers::new();
-                    self.reads.carry(reads, self.read_timeout, &mut tasks);
-                    self.bulk.carry(bulk, self.control_timeout(), &mut tasks);
-                    tokio::select! {
-                        Some(ended) = tasks.join_next() => ended.map_or_else(Into::into, |Err(cause)| cause),
-                        Some(cause) = tripped.recv() => cause,
+                Ok(streams) => {
+                    let mut carrying = pin!(self.carry(streams, &mut tripped));
+                    match timeout(STEADY, &mut carrying).await {
+                        Ok(cause) => cause,
+                        Err(_) => {
+                            if is_away {
+                                info!(%server, "the server is back");
+                            }
+                            (is_away, rejection, pause) = (false, None, FIRST_RETRY);
+                            carrying.await
+                        }
                     }
                 }
             };
             self.reads.close();
             self.bulk.close();
-            let cause = format!("{cause:#}");
-            warn!(server = %self.server, ?cause, "the server is unavailable; reads miss until it is back");
-            attempt = Ok(self.reconnect().await);
+            let (text, rejected) = (format!("{cause:#}"), cause.downcast::<Rejected>().ok());
+            if !is_away || rejected.is_some() && rejected != rejection {
+                warn!(%server, cause = ?text, "the server is unavailable; reads miss until it is back");
+                (is_away, rejection) = (true, rejected);
+            }
+            sleep(pause).await;
+            pause = LONGEST_RETRY.min(pause * 2);
+            attempt = self.connect().await;
         }
     }
 
-    async fn reconnect(&self) -> (TcpStream, TcpStream) {
-        let mut pause = FIRST_RETRY;
-        loop {
-            sleep(pause).await;
-            if let Ok(streams) = self.connect().await {
-                return streams;
-            }
-            pause = LONGEST_RETRY.min(pause * 2);
+    /// Returns what opened the breaker.
+    async fn carry(
+        &self,
+        (reads, bulk): Streams,
+        tripped: &mut mpsc::Receiver<anyhow::Error>,
+    ) -> anyhow::Error {
+        while tripped.try_recv().is_ok() {}
+        let mut tasks = Carriers::new();
+        self.reads.carry(reads, self.read_timeout, &mut tasks);
+        self.bulk.carry(bulk, self.control_timeout(), &mut tasks);
+        tokio::select! {
+            Some(ended) = tasks.join_next() => ended.map_or_else(Into::into, |Err(cause)| cause),
+            Some(cause) = tripped.recv() => cause,
         }
     }
 
     /// On success, the breaker is closed and the links are open.
-    async fn connect(&self) -> anyhow::Result<(TcpStream, TcpStream)> {
-        let both = async { tokio::try_join!(self.greet(), self.greet()) };
+    async fn connect(&self) -> anyhow::Result<Streams> {
+        let both = async { tokio::try_join!(self.dialer.dial(), self.dialer.dial()) };
         let streams = timeout(CONTROL_TIMEOUT, both)
             .await
             .context("it does not answer")??;
         self.reads.open();
         self.bulk.open();
         Ok(streams)
-    }
-
-    /// A frozen server still accepts connections, so only its answer shows that it is there.
-    async fn greet(&self) -> anyhow::Result<TcpStream> {
-        let mut stream = TcpStream::connect(self.server.as_str()).await?;
-        stream.set_nodelay(true)?;
-        let ping = Header {
-            kind: Kind::Ping,
-            request: 0,
-            instance: InstanceId::default(),
-        };
-        stream.write_all(&ping.encode(0)).await?;
-        let mut frames = FrameReader::default();
-        let reply = frames.next(&mut stream).await?.map(|frame| frame.header);
-        ensure!(
-            reply == Some(ping.reply(Kind::Pong)),
-            "it did not answer a ping with a pong"
-        );
-        Ok(stream)
     }
 }

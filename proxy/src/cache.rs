@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use mlcache_daemon::{Session, refuse};
+use mlcache_daemon::{Session, buffers, refuse};
 use mlcache_level::{Level, Storing};
 use mlcache_policy::{Arrival, Tag, Wants};
 use mlcache_protocol::{
-    Answer, Frame, Header, InstanceId, Kind, Offer, Page, Placement, ProtocolError, ProxyLevel,
-    ReadItem, Report, Source, StoreItem,
+    Answer, Frame, Header, InstanceId, Kind, Offer, PAGE_BYTES, Page, Placement, ProtocolError,
+    ProxyLevel, ReadItem, Report, Source, StoreItem,
 };
 use parking_lot::Mutex;
+use zerocopy::FromBytes;
 
 use crate::breaker::Upstream;
 use crate::relay::Relay;
@@ -33,7 +34,7 @@ pub struct CachingSession {
     relay: Relay,
     // Scratch space for one read.
     local: Vec<(Local, Tag)>,
-    hits: Vec<Page>,
+    hits: Vec<u8>,
     missed: Vec<ReadItem>,
 }
 
@@ -50,14 +51,14 @@ impl CachingSession {
 
     fn read_locally(&mut self, instance: InstanceId, items: &[ReadItem]) {
         self.local.clear();
-        self.hits.clear();
+        buffers::make_room(&mut self.hits, items.len() * PAGE_BYTES);
         self.missed.clear();
         let level = &mut self.cache.lock().level;
         for item in items {
             let reading = level.read(instance, item);
             let local = match reading.page {
                 Some(page) => {
-                    self.hits.push(page.clone());
+                    self.hits.extend_from_slice(&page.0);
                     Local::Hit
                 }
                 None => {
@@ -77,7 +78,8 @@ impl CachingSession {
         self.read_locally(header.instance, items);
         let upstream = self.relay.upstream.clone();
         let mut fetched = self.relay.read(header, &self.missed).await;
-        let (mut cache, mut hits) = (self.cache.lock(), self.hits.iter());
+        let mut hits = <[Page]>::ref_from_bytes(&self.hits).into_iter().flatten();
+        let mut cache = self.cache.lock();
         fetched
             .departures()
             .for_each(|block| cache.level.departed(block));
@@ -167,6 +169,8 @@ impl Session for CachingSession {
             Kind::Report => self.report(header, Report::decode(frame)?, reply).await,
             _ => self.relay.handle(frame, reply).await?,
         }
+        self.relay.release();
+        buffers::give_back(&mut self.hits);
         Ok(())
     }
 }

@@ -8,17 +8,17 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use foldhash::HashMap;
-use mlcache_daemon::FrameReader;
+use mlcache_access::Duplex;
+use mlcache_daemon::{FrameReader, buffers};
 use mlcache_protocol::{Header, Kind, Notice};
 use parking_lot::Mutex;
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-/// Beyond this many unsent bytes, frames are dropped.
+/// Beyond this many unsent bytes, frames without a reply are dropped. Requests get as much again, so
+/// that one instance's flood of pages costs no other its link.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 
 pub type Carriers = JoinSet<anyhow::Result<Infallible>>;
@@ -55,7 +55,7 @@ impl Mailbox {
     fn deliver(&self, kind: Option<Kind>, body: &[u8]) {
         let mut letter = self.letter.lock();
         letter.kind = Some(kind);
-        letter.body.clear();
+        buffers::make_room(&mut letter.body, body.len());
         letter.body.extend_from_slice(body);
         self.arrived.notify_one();
     }
@@ -85,7 +85,7 @@ impl Link {
         reply_to: Option<&Arc<Mailbox>>,
     ) -> Option<()> {
         let mut state = self.state.lock();
-        if !state.open || state.backlog.len() > MAX_BACKLOG_BYTES {
+        if !state.open || state.backlog.len() > MAX_BACKLOG_BYTES << reply_to.iter().count() {
             return None;
         }
         state.last_request += 1;
@@ -117,8 +117,8 @@ impl Link {
 
     /// Starts tasks that move frames both ways. One of them ends when the connection fails, or a
     /// reply takes longer than `limit`.
-    pub fn carry(self: &Arc<Self>, stream: TcpStream, limit: Duration, tasks: &mut Carriers) {
-        let (from_server, to_server) = stream.into_split();
+    pub fn carry(self: &Arc<Self>, stream: Box<dyn Duplex>, limit: Duration, tasks: &mut Carriers) {
+        let (from_server, to_server) = tokio::io::split(stream);
         tasks.spawn(self.clone().write(to_server));
         tasks.spawn(self.clone().read(from_server));
         tasks.spawn(self.clone().watch(limit));
@@ -137,17 +137,24 @@ impl Link {
         }
     }
 
-    async fn write(self: Arc<Self>, mut stream: OwnedWriteHalf) -> anyhow::Result<Infallible> {
+    async fn write(
+        self: Arc<Self>,
+        mut stream: impl AsyncWrite + Unpin,
+    ) -> anyhow::Result<Infallible> {
         let mut batch = Vec::new();
         loop {
             self.has_backlog.notified().await;
             mem::swap(&mut batch, &mut self.state.lock().backlog);
             stream.write_all(&batch).await?;
+            stream.flush().await?;
             batch.clear();
         }
     }
 
-    async fn read(self: Arc<Self>, mut stream: OwnedReadHalf) -> anyhow::Result<Infallible> {
+    async fn read(
+        self: Arc<Self>,
+        mut stream: impl AsyncRead + Unpin,
+    ) -> anyhow::Result<Infallible> {
         let mut frames = FrameReader::default();
         loop {
             let frame = frames

@@ -14,12 +14,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::Parser;
+use mlcache_access::{CredentialFlags, Dialer, is_world_readable};
 use mlcache_config::{ClicFlags, DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
-use mlcache_daemon::{Listener, LogLevel, SocketMode, serve};
+use mlcache_daemon::{DEFAULT_MAX_CONNECTIONS, Listener, LogLevel, SocketMode, serve};
 use mlcache_level::Level;
 use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::breaker::Upstream;
 use crate::cache::{Cache, CachingSession};
@@ -41,6 +42,8 @@ struct Flags {
     /// The cache server
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
     server: HostPort,
+    #[command(flatten)]
+    credentials: CredentialFlags,
     /// Memory for a cache level of the proxy's own, above the server's
     #[arg(
         long,
@@ -61,6 +64,9 @@ struct Flags {
     )]
     #[arg(value_parser = parse_duration)]
     timeout: Duration,
+    /// Further connections are refused. Each backend has one
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
     /// The least important messages to log
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LogLevel,
@@ -75,6 +81,14 @@ fn main() -> ExitCode {
 
 async fn run(flags: Flags) -> anyhow::Result<()> {
     let shutdown = mlcache_daemon::shutdown_signal()?;
+    let dialer = Dialer::new(flags.server, &flags.credentials)?;
+    if let Some(secret) = flags
+        .credentials
+        .token_file
+        .filter(|file| is_world_readable(file))
+    {
+        warn!(file = ?secret, "every user can read this secret");
+    }
     let level = (flags.memory > Size(0)).then(|| {
         Level::new(
             flags.policy,
@@ -88,10 +102,16 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
         .with_context(|| format!("--memory {}", flags.memory))?;
     let listeners = vec![Listener::unix(&flags.socket, flags.socket_mode)?];
 
-    let upstream = Upstream::start(flags.server, flags.timeout).await;
+    let upstream = Upstream::start(dialer, flags.timeout).await;
     let relay = move || Relay::new(upstream.clone());
     let Some(level) = level else {
-        serve(listeners, relay, shutdown).await;
+        serve(
+            listeners,
+            flags.max_connections,
+            move |_| Some(relay()),
+            shutdown,
+        )
+        .await;
         return Ok(());
     };
     info!(policy = %flags.policy, memory = %flags.memory, pages = level.capacity(), "cache ready");
@@ -105,7 +125,8 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     }));
     serve(
         listeners,
-        move || CachingSession::new(cache.clone(), relay()),
+        flags.max_connections,
+        move |_| Some(CachingSession::new(cache.clone(), relay())),
         shutdown,
     )
     .await;

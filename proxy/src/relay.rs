@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mlcache_daemon::{Session, refuse};
+use mlcache_daemon::{Session, buffers, refuse};
 use mlcache_policy::Tag;
 use mlcache_protocol::{
     Answer, Answers, Frame, Header, Kind, Notice, Placement, ProtocolError, ReadItem, Report,
@@ -55,6 +55,11 @@ impl Relay {
         answers.unwrap_or_default()
     }
 
+    /// Call it once the server's reply has been used.
+    pub fn release(&mut self) {
+        buffers::give_back(&mut self.reply);
+    }
+
     /// The server's placement, or the reason why there is none.
     pub async fn report(&mut self, header: Header, report: &Report) -> Result<Placement, String> {
         let body = |out: &mut Vec<u8>| mlcache_protocol::write_message(out, report);
@@ -72,7 +77,7 @@ impl Relay {
         let unavailable = || {
             format!(
                 "the proxy cannot reach the server at {}",
-                self.upstream.server
+                self.upstream.dialer.server
             )
         };
         let kind = self
@@ -145,6 +150,7 @@ impl Session for Relay {
             }
             other => return Err(ProtocolError::Unexpected(other)),
         }
+        self.release();
         Ok(())
     }
 }

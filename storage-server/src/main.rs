@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod recording;
+mod security;
 mod session;
 
 use std::path::PathBuf;
@@ -11,14 +12,16 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use clap::Parser;
+use mlcache_access::{Tenant, Tenants};
 use mlcache_config::{ClicFlags, DEFAULT_SERVER, HostPort, Size};
-use mlcache_daemon::{Listener, LogLevel, SocketMode};
+use mlcache_daemon::{Caller, DEFAULT_MAX_CONNECTIONS, Listener, LogLevel, SocketMode};
 use mlcache_level::Level;
 use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
 use tracing::info;
 
 use crate::recording::Recording;
+use crate::security::SecurityFlags;
 use crate::session::{Server, ServerSession};
 
 /// The cache level that PostgreSQL instances share.
@@ -28,7 +31,7 @@ use crate::session::{Server, ServerSession};
     after_help = "Example: mlcache-server --listen 127.0.0.1:7432 --memory 4GB"
 )]
 struct Flags {
-    /// Where proxies connect. Anyone who can connect can read cached table data
+    /// Where proxies connect. Any address but loopback needs a token and TLS
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
     listen: HostPort,
     /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB. Policies that
@@ -44,6 +47,11 @@ struct Flags {
     /// The Unix socket's permissions, in octal
     #[arg(long, value_name = "MODE", default_value = "660")]
     socket_mode: SocketMode,
+    #[command(flatten)]
+    security: SecurityFlags,
+    /// For the port, and again for the socket. Further connections are refused
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
     /// The least important messages to log
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LogLevel,
@@ -58,27 +66,52 @@ fn main() -> ExitCode {
 
 async fn run(flags: Flags) -> anyhow::Result<()> {
     let shutdown = mlcache_daemon::shutdown_signal()?;
-    let level = Level::new(
-        flags.policy,
-        flags.clic.options(),
-        Seat::server,
-        flags.memory.0,
-    );
-    let level = level.with_context(|| format!("--memory {}", flags.memory))?;
-    info!(policy = %flags.policy, memory = %flags.memory, pages = level.capacity(), "cache ready");
-
-    let mut listeners = vec![Listener::tcp(flags.listen.as_str()).await?];
+    let tenants = flags.security.tenants()?;
+    let local = (flags.socket.as_ref()).map(|_| flags.security.socket_tenant(&tenants));
+    let local = local.transpose()?;
+    let mut listeners = vec![flags.security.listen(&flags.listen).await?];
+    let servers =
+        servers(&flags, &tenants).with_context(|| format!("--memory {}", flags.memory))?;
     if let Some(path) = &flags.socket {
         listeners.push(Listener::unix(path, flags.socket_mode)?);
     }
-    let recording = Recording::default();
-    let server = Arc::new(Mutex::new(Server { level, recording }));
-    let ticking = server.clone();
+
+    let ticking = servers.clone();
     tokio::spawn(mlcache_daemon::every_second(move || {
-        let mut server = ticking.lock();
-        server.level.tick();
-        server.recording.tick();
+        for server in &ticking {
+            let mut server = server.lock();
+            server.level.tick();
+            server.recording.tick();
+        }
     }));
-    mlcache_daemon::serve(listeners, move || ServerSession(server.clone()), shutdown).await;
+    let admit = move |caller: Caller<'_>| {
+        let tenant = match caller {
+            Caller::Local => local,
+            Caller::Anonymous => (!tenants.has_tokens()).then_some(0),
+            Caller::WithToken(token) => tenants.admit(token),
+        };
+        Some(ServerSession(servers[tenant?].clone()))
+    };
+    mlcache_daemon::serve(listeners, flags.max_connections, admit, shutdown).await;
     Ok(())
+}
+
+/// One for each tenant. They share nothing.
+fn servers(flags: &Flags, tenants: &Tenants) -> anyhow::Result<Vec<Arc<Mutex<Server>>>> {
+    let server = |(Tenant { name, .. }, memory): (&Tenant, Size)| {
+        let level = Level::new(flags.policy, flags.clic.options(), Seat::server, memory.0);
+        let level = match tenants.all() {
+            [_] => level?,
+            _ => level.with_context(|| format!("tenant {name} gets {memory}"))?,
+        };
+        info!(tenant = name, policy = %flags.policy, %memory, pages = level.capacity(), "cache ready");
+        let recording = Recording::default();
+        Ok(Arc::new(Mutex::new(Server { level, recording })))
+    };
+    tenants
+        .all()
+        .iter()
+        .zip(tenants.divide(flags.memory)?)
+        .map(server)
+        .collect()
 }

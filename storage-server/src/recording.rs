@@ -6,7 +6,7 @@ use mlcache_level::Level;
 use mlcache_protocol::{
     Frame, Happening, Header, Kind, MAX_BODY_BYTES, MAX_LISTED_SLOTS, TraceItem, TraceRequest,
 };
-use tracing::info;
+use tracing::debug;
 use zerocopy::IntoBytes;
 
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
@@ -73,7 +73,7 @@ impl Recording {
             return Err(Refusal::Lapsed);
         }
         let backlog = self.0.get_or_insert_with(|| {
-            info!("recording a trace");
+            debug!("recording a trace");
             Backlog {
                 recorder: request.recorder,
                 ..Backlog::default()
@@ -109,7 +109,7 @@ impl Recording {
     }
 
     fn stop(&mut self) {
-        info!("stopped recording");
+        debug!("stopped recording");
         self.0 = None;
     }
 }

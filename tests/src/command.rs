@@ -16,6 +16,11 @@ pub fn mlcache(arguments: &[&str]) -> Command {
     command
 }
 
+/// A number from the environment, with which a test is made longer or different.
+pub fn variable(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
 /// What it printed, on standard error if it failed.
 pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();

@@ -3,14 +3,17 @@
 #![forbid(unsafe_code)]
 
 mod command;
+pub mod pages;
 mod recorder;
 mod sql;
 pub mod table;
 mod tap;
 mod tier;
+mod transfers;
 
-pub use command::{mlcache, outcome, simulate};
+pub use command::{mlcache, outcome, simulate, variable};
 pub use recorder::Recorder;
 pub use sql::Sql;
 pub use tap::{Tampering, Tap};
-pub use tier::{Tier, eventually};
+pub use tier::{Tier, catch_up, eventually};
+pub use transfers::Transfers;

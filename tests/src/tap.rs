@@ -8,8 +8,12 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
-use mlcache_protocol::{Frame, HEADER_BYTES, Header, InstanceId, Kind, PAGE_BYTES, Status};
+use mlcache_protocol::{
+    Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES, ReadItem, Status,
+};
+use zerocopy::IntoBytes;
 
 use crate::Tier;
 
@@ -21,6 +25,17 @@ pub enum Tampering {
     DelayPages,
     /// One bit is flipped in the first page of each answer.
     CorruptHits,
+    /// Of each 8 blocks, those miss whose bits are set in the number of those 8.
+    MissInEveryPattern,
+    /// Until the tampering changes.
+    HoldAnswers,
+    /// Half of each body never comes.
+    CutAnswers,
+    RefuseReads,
+    /// The answer before it comes again.
+    PreviousAnswer,
+    /// The same, under this answer's header.
+    PreviousPages,
 }
 
 #[derive(Default)]
@@ -28,6 +43,7 @@ struct State {
     tampering: Tampering,
     delayed: Vec<u8>,
     answers: usize,
+    held: usize,
 }
 
 pub struct Tap {
@@ -49,7 +65,9 @@ impl Tap {
         let (proxy, state) = (tap.proxy.clone(), tap.state.clone());
         thread::spawn(move || -> io::Result<()> {
             loop {
-                let (near, far) = (listener.accept()?.0, UnixStream::connect(&proxy)?);
+                let (near, Ok(far)) = (listener.accept()?.0, UnixStream::connect(&proxy)) else {
+                    continue;
+                };
                 for (from, to) in [(near.try_clone()?, far.try_clone()?), (far, near)] {
                     let state = state.clone();
                     thread::spawn(move || {
@@ -68,6 +86,10 @@ impl Tap {
     /// The round trips for pages so far.
     pub fn answers(&self) -> usize {
         self.state.lock().unwrap().answers
+    }
+
+    pub fn held_answers(&self) -> usize {
+        self.state.lock().unwrap().held
     }
 
     pub fn delayed_pages(&self) -> usize {
@@ -99,22 +121,67 @@ impl Tap {
 }
 
 fn forward(from: &UnixStream, mut to: &UnixStream, state: &Mutex<State>) -> io::Result<()> {
+    let mut previous: Option<(Header, Vec<u8>)> = None;
     loop {
         let (header, mut body) = read_frame(from)?;
         let mut frame = Vec::new();
-        {
+        let tampering = {
             let mut state = state.lock().unwrap();
             state.answers += usize::from(header.kind == Kind::Answers);
-            match (state.tampering, header.kind) {
-                (Tampering::DelayPages, Kind::Store) => header.write(&mut state.delayed, &body),
-                (Tampering::CorruptHits, Kind::Answers) if body.len() > PAGE_BYTES => {
-                    body[PAGE_BYTES - 100] ^= 1;
-                    header.write(&mut frame, &body);
-                }
-                _ => header.write(&mut frame, &body),
+            state.tampering
+        };
+        match (tampering, header.kind, &previous) {
+            (Tampering::DelayPages, Kind::Store, _) => {
+                header.write(&mut state.lock().unwrap().delayed, &body)
             }
+            (Tampering::CorruptHits, Kind::Answers, _) if body.len() > PAGE_BYTES => {
+                body[PAGE_BYTES - 100] ^= 1;
+                header.write(&mut frame, &body);
+            }
+            (Tampering::MissInEveryPattern, Kind::Read, _) => {
+                let items: &[ReadItem] = Frame {
+                    header,
+                    body: &body,
+                }
+                .items()
+                .unwrap();
+                let mut items = items.to_vec();
+                for page in items.iter_mut().map(|item| &mut item.page) {
+                    let block = page.name.block();
+                    page.digest.0[0] ^= (block / 8) as u8 >> (block % 8) & 1;
+                }
+                header.write(&mut frame, items.as_bytes());
+            }
+            (Tampering::HoldAnswers, Kind::Answers, _) => {
+                state.lock().unwrap().held += 1;
+                while state.lock().unwrap().tampering == tampering {
+                    thread::sleep(Duration::from_millis(5));
+                }
+                state.lock().unwrap().held -= 1;
+                header.write(&mut frame, &body);
+            }
+            (Tampering::CutAnswers, Kind::Answers, _) => {
+                header.write(&mut frame, &body);
+                frame.truncate(HEADER_BYTES + body.len() / 2);
+            }
+            (Tampering::RefuseReads, Kind::Answers, _) => {
+                let reason = "no".to_owned();
+                header
+                    .reply(Kind::Refused)
+                    .write_message(&mut frame, &Notice { reason });
+            }
+            (Tampering::PreviousAnswer, Kind::Answers, Some((old, pages))) => {
+                old.write(&mut frame, pages)
+            }
+            (Tampering::PreviousPages, Kind::Answers, Some((_, pages))) => {
+                header.write(&mut frame, pages)
+            }
+            _ => header.write(&mut frame, &body),
         }
         to.write_all(&frame)?;
+        if header.kind == Kind::Answers {
+            previous = Some((header, body));
+        }
     }
 }
 

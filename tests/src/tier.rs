@@ -2,6 +2,8 @@
 
 use mlcache_sandbox::{Daemon, Instance, Sandbox, wait_until};
 
+use postgres::Client;
+
 use crate::Sql;
 
 /// So that a busy machine is not taken for a dead tier.
@@ -74,6 +76,19 @@ impl Tier {
         }
         clones
     }
+}
+
+/// Returns a connection to the standby, once that has replayed all that the primary has done.
+#[track_caller]
+pub fn catch_up(primary: &mut Client, standby: &Instance) -> Client {
+    // A commit flushes the WAL before it.
+    let position = primary.text("SELECT pg_logical_emit_message(true, '', '')");
+    let mut standby = standby.connect().unwrap();
+    let replayed = format!("SELECT pg_last_wal_replay_lsn() >= '{position}'");
+    eventually("the standby has caught up", || {
+        standby.text(&replayed) == "t"
+    });
+    standby
 }
 
 #[track_caller]

@@ -1,20 +1,18 @@
 //! One contender's instances and daemons, on their volume.
 
-use std::fs::{self, File, Permissions};
-use std::os::unix::fs::{FileExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Context;
 use mlcache_sandbox::{
     Daemon, Instance, Limits, Recorder, Sandbox, family_disk_bytes, family_memory_bytes,
 };
-use mlcache_volume_model::{BLOCK_BYTES, HOST_VARIABLE, Host, Totals, VOLUME_VARIABLE, Volume};
+use mlcache_volume_model::{BLOCK_BYTES, Volume};
 use tokio_postgres::Config;
 
 use crate::budget::{Budget, QUEUE_BYTES, tracked_bytes};
 use crate::driver::Target;
 use crate::origins::Origins;
-use crate::{Contender, Plan, Topology, VolumeKind};
+use crate::{Contender, ModelHost, ModelVolume, Plan, Topology, VolumeKind};
 
 /// All the processes share a few cores, and a stall there is no sign of a dead tier.
 const TIMEOUT: &str = "2s";
@@ -37,8 +35,8 @@ pub struct Cluster {
     instances: Vec<Instance>,
     /// The one that instances talk to is first, and the server is last.
     daemons: Vec<Daemon>,
-    /// Under the model, each instance's file there.
-    hosts: Vec<PathBuf>,
+    /// Under the model, one for each instance.
+    hosts: Vec<ModelHost>,
     budget: Budget,
     sandbox: Sandbox,
 }
@@ -113,6 +111,8 @@ impl Cluster {
             });
             cluster.daemons = proxy.transpose()?.into_iter().chain([server]).collect();
         }
+        let model = (volume == VolumeKind::Model).then(|| ModelVolume::new(&cluster.sandbox));
+        let model = model.transpose()?;
         for number in 0..plan.instances as usize {
             let mut instance = origins.copy(number, &name(plan.topology, number))?;
             cluster.configure(&mut instance, plan, ram, origins);
@@ -120,14 +120,15 @@ impl Cluster {
             {
                 instance.follow(primary)?;
             }
-            let mut variables = Vec::new();
-            match volume {
-                VolumeKind::Model => variables = cluster.model_variables()?,
+            instance.move_to(&cluster.sandbox, Vec::new());
+            if let Some(model) = &model {
+                cluster
+                    .hosts
+                    .push(model.attach(&mut instance, budget.os_cache)?);
+            } else if volume == VolumeKind::Real {
                 // Pages that were cached from outside would not count against the limit.
-                VolumeKind::Real => instance.drop_os_cache()?,
-                VolumeKind::Local => {}
+                instance.drop_os_cache()?;
             }
-            instance.move_to(&cluster.sandbox, variables);
             cluster.instances.push(instance);
         }
         // Or writing the copies out would disturb the run.
@@ -168,34 +169,6 @@ impl Cluster {
         }
     }
 
-    /// Gives one more instance an empty OS cache, and with the first an idle volume.
-    fn model_variables(&mut self) -> anyhow::Result<Vec<(&'static str, PathBuf)>> {
-        let [library, volume, host] = [
-            "model.so",
-            "model-volume",
-            &format!("model-host-{}", self.hosts.len()),
-        ]
-        .map(|name| self.sandbox.path().join(name));
-        fs::copy(self.sandbox.programs.volume_model()?, &library)?;
-        fs::set_permissions(&library, Permissions::from_mode(0o755))?;
-        for (path, bytes) in [
-            (&volume, size_of::<Volume>() as u64),
-            (&host, Host::file_bytes(self.budget.os_cache)),
-        ] {
-            File::create(path)?.set_len(bytes)?;
-            // The folder's own permissions keep other users out.
-            fs::set_permissions(path, Permissions::from_mode(0o666))?;
-        }
-        self.hosts.push(host.clone());
-        // A program starts in the sandbox's folder, and the loader would split a path that has a space.
-        let library = PathBuf::from("./model.so");
-        Ok(vec![
-            ("LD_PRELOAD", library),
-            (VOLUME_VARIABLE, volume),
-            (HOST_VARIABLE, host),
-        ])
-    }
-
     pub fn targets(&self) -> Vec<Target> {
         let target = |instance: &Instance| Target {
             name: instance.name().to_owned(),
@@ -217,9 +190,7 @@ impl Cluster {
             let postmaster = self.instances[instance].id().context("it is not running")?;
             return Ok(Some(family_disk_bytes(postmaster)? / BLOCK_BYTES));
         };
-        let mut count = [0; size_of::<u64>()];
-        File::open(host)?.read_exact_at(&mut count, std::mem::offset_of!(Totals, blocks) as u64)?;
-        Ok(Some(u64::from_ne_bytes(count)))
+        host.disk_reads().map(Some)
     }
 
     /// Of all its processes, and the OS caches if they are modelled.

@@ -10,6 +10,7 @@ mod budget;
 mod cluster;
 mod contender;
 mod driver;
+mod model;
 mod origins;
 mod plan;
 mod probe;
@@ -21,6 +22,7 @@ mod session;
 
 pub use contender::Contender;
 pub use driver::Load;
+pub use model::{ModelHost, ModelVolume};
 pub use plan::{Plan, Ram, Topology, VolumeKind};
 pub use report::html;
 pub use results::{Results, Run, Share, Table, significant};

@@ -7,14 +7,15 @@ use mlcache_install::{Installation, Programs, install_extension};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The pg_config of the PostgreSQL to install into [default: the PostgreSQL 15 that is found]
+    /// The pg_config of the PostgreSQL to install into [default: the one that is found]
     #[arg(long, value_name = "PATH")]
     pg_config: Option<PathBuf>,
 }
 
 pub fn run(flags: &Flags) -> anyhow::Result<String> {
-    let postgres = Installation::find(flags.pg_config.as_deref())?;
-    let files = install_extension(&Programs::beside_this_one()?, &postgres)?;
+    let programs = Programs::beside_this_one()?;
+    let postgres = Installation::find(flags.pg_config.as_deref(), &programs)?;
+    let files = install_extension(&programs, &postgres)?;
     let line = |file: &PathBuf| format!("installed {}\n", file.display());
     let installed: String = files.iter().map(line).collect();
     Ok(format!(

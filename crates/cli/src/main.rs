@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod bench;
+mod bridge;
 mod demo;
 mod install;
 mod interrupt;

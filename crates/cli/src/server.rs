@@ -4,10 +4,12 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use mlcache_access::{CredentialFlags, Dialer};
 use mlcache_client::Connection;
 use mlcache_config::{DEFAULT_SERVER, HostPort};
 use mlcache_protocol::{InstanceId, Status};
 
+use crate::bridge;
 use crate::table::printable;
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -20,6 +22,8 @@ pub struct ServerFlags {
     /// Ask through this socket of a proxy or a server instead
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    #[command(flatten)]
+    credentials: CredentialFlags,
 }
 
 pub fn deadline() -> Instant {
@@ -39,17 +43,25 @@ impl ServerFlags {
 
     pub fn connect(&self) -> anyhow::Result<(Connection, Status)> {
         let (nobody, deadline) = (InstanceId::default(), deadline());
-        let connection = match &self.socket {
-            Some(path) => Connection::unix(path, nobody),
-            None => Connection::tcp(self.server.as_str(), nobody, deadline),
-        };
-        let connected = connection.and_then(|mut connection| {
+        let dialer = Dialer::new(self.server.clone(), &self.credentials)?;
+        let connect = || {
+            let mut connection = match &self.socket {
+                Some(path) => Connection::unix(path, nobody)?,
+                None if dialer.has_credentials() => {
+                    Connection::over(bridge::connect(&dialer, deadline)?, nobody)?
+                }
+                None => Connection::tcp(self.server.as_str(), nobody, deadline)?,
+            };
             let status = connection.status(deadline)?;
-            Ok((connection, status))
-        });
-        connected.map_err(harmless).with_context(|| {
-            let peer = self.peer();
-            format!("no status from {peer} (is mlcache-server running? see --server and --socket)")
-        })
+            anyhow::Ok((connection, status))
+        };
+        connect()
+            .map_err(|error| harmless(format!("{error:#}")))
+            .with_context(|| {
+                let peer = self.peer();
+                format!(
+                    "no status from {peer} (is mlcache-server running? see --server and --socket)"
+                )
+            })
     }
 }

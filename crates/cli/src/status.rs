@@ -110,6 +110,7 @@ fn as_json(status: &Status) -> Value {
         "policy": status.policy,
         "capacity_blocks": status.capacity_blocks,
         "cached_blocks": status.cached_blocks,
+        "rejected_pages": status.rejected_pages,
         "instances": Vec::from_iter(status.instances.iter().map(instance)),
     })
 }

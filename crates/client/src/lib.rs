@@ -9,6 +9,7 @@
 mod stream;
 
 use std::io::{self, IoSlice, IoSliceMut};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Instant;
 
@@ -57,6 +58,17 @@ impl Connection {
 
     pub fn tcp(address: &str, instance: InstanceId, deadline: Instant) -> Result<Self, Error> {
         Ok(Self::new(Stream::tcp(address, deadline)?, instance))
+    }
+
+    pub fn over(stream: UnixStream, instance: InstanceId) -> Result<Self, Error> {
+        stream.set_nonblocking(true)?;
+        Ok(Self::new(Stream::new(stream.into()), instance))
+    }
+
+    /// Has a wait time out at once if a signal makes this true.
+    pub fn unless(mut self, is_cancelled: fn() -> bool) -> Self {
+        self.stream.is_cancelled = is_cancelled;
+        self
     }
 
     /// Asks for one page. `page` is written to only if a hit has begun to arrive, and its bytes
@@ -153,8 +165,22 @@ impl Connection {
 
     /// Returns once the peer has handled everything sent before.
     pub fn ping(&mut self, deadline: Instant) -> Result<(), Error> {
-        let request = self.send(Kind::Ping, &[], deadline)?;
-        self.receive(request, Kind::Pong, deadline).map(drop)
+        self.call(Kind::Ping, Kind::Pong, deadline).map(drop)
+    }
+
+    /// A request without a body. If the peer has hung up already, it may have left its reason.
+    fn call(
+        &mut self,
+        kind: Kind,
+        reply: Kind,
+        deadline: Instant,
+    ) -> Result<(Header, Vec<u8>), Error> {
+        let request = self.next_header(kind);
+        let sent = self
+            .stream
+            .send(&mut [IoSlice::new(&request.encode(0))], deadline);
+        let body = self.receive(request, reply, deadline)?;
+        sent.map(|()| (request.reply(reply), body))
     }
 
     pub fn report(&mut self, report: &Report, deadline: Instant) -> Result<Placement, Error> {
@@ -165,8 +191,12 @@ impl Connection {
     }
 
     pub fn status(&mut self, deadline: Instant) -> Result<Status, Error> {
-        let request = self.send(Kind::GetStatus, &[], deadline)?;
-        self.receive_message(request, Kind::Status, deadline)
+        let (header, body) = self.call(Kind::GetStatus, Kind::Status, deadline)?;
+        Ok(Frame {
+            header,
+            body: &body,
+        }
+        .message()?)
     }
 
     /// Returns the reply's header and its body, which is a [`mlcache_protocol::TraceBatch`].

@@ -12,13 +12,26 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::Error;
 
-pub struct Stream(Socket);
+pub struct Stream {
+    socket: Socket,
+    /// Ends a wait early. It is asked before each, and after a signal.
+    pub is_cancelled: fn() -> bool,
+}
 
 impl Stream {
+    /// The socket must be non-blocking.
+    pub fn new(socket: Socket) -> Self {
+        let is_cancelled = || false;
+        Self {
+            socket,
+            is_cancelled,
+        }
+    }
+
     pub fn unix(path: &Path) -> io::Result<Self> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
         socket.connect(&SockAddr::unix(path)?)?;
-        Ok(Self(socket))
+        Ok(Self::new(socket))
     }
 
     pub fn tcp(address: &str, deadline: Instant) -> Result<Self, Error> {
@@ -28,7 +41,7 @@ impl Stream {
                 Ok(stream) => {
                     stream.set_nodelay(true)?;
                     stream.set_nonblocking(true)?;
-                    return Ok(Self(stream.into()));
+                    return Ok(Self::new(stream.into()));
                 }
                 Err(error) => failure = error.into(),
             }
@@ -38,7 +51,10 @@ impl Stream {
 
     pub fn send(&self, mut parts: &mut [IoSlice<'_>], deadline: Instant) -> Result<(), Error> {
         while !parts.is_empty() {
-            match self.0.send_vectored_with_flags(parts, libc::MSG_NOSIGNAL) {
+            match self
+                .socket
+                .send_vectored_with_flags(parts, libc::MSG_NOSIGNAL)
+            {
                 Ok(sent) => IoSlice::advance_slices(&mut parts, sent),
                 Err(error) if is_transient(&error) => self.wait(PollFlags::POLLOUT, deadline)?,
                 Err(error) => return Err(error.into()),
@@ -57,7 +73,7 @@ impl Stream {
         let mut total = 0;
         while total < least {
             self.wait(PollFlags::POLLIN, deadline)?;
-            match (&self.0).read_vectored(parts) {
+            match (&self.socket).read_vectored(parts) {
                 Ok(0) => return Err(Error::Closed),
                 Ok(received) => {
                     total += received;
@@ -78,10 +94,10 @@ impl Stream {
 
     /// A process that was descheduled past its deadline still takes what has arrived.
     fn wait(&self, event: PollFlags, deadline: Instant) -> Result<(), Error> {
-        loop {
+        while !(self.is_cancelled)() {
             let left = deadline.saturating_duration_since(Instant::now());
             match ppoll(
-                &mut [PollFd::new(self.0.as_fd(), event)],
+                &mut [PollFd::new(self.socket.as_fd(), event)],
                 Some(left.into()),
                 None,
             ) {
@@ -91,6 +107,7 @@ impl Stream {
                 Err(errno) => return Err(Error::Io(errno.into())),
             }
         }
+        Err(Error::TimedOut)
     }
 }
 

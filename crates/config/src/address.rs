@@ -14,6 +14,12 @@ impl HostPort {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+
+    /// Without an IPv6 address's brackets.
+    pub fn host(&self) -> &str {
+        let (host, _port) = self.0.rsplit_once(':').unwrap_or_default();
+        host.trim_matches(['[', ']'])
+    }
 }
 
 impl FromStr for HostPort {

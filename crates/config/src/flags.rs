@@ -61,8 +61,12 @@ fn with_variables(command: Command) -> Command {
 
 fn read_table(path: &Path) -> Result<Table, String> {
     let text = crate::read_text(path, MAX_FILE_BYTES)?;
-    text.parse()
-        .map_err(|error: toml::de::Error| error.to_string())
+    // The parser's own text quotes the line, which may be a secret in the wrong file.
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start));
+        let line = before.unwrap_or_default().matches('\n').count() + 1;
+        format!("line {line} is not TOML: {}", error.message())
+    })
 }
 
 fn with_defaults(mut command: Command, table: &Table) -> Result<Command, String> {

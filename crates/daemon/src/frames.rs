@@ -3,14 +3,14 @@
 use std::io;
 use std::time::Duration;
 
-use mlcache_protocol::{Frame, HEADER_BYTES, Header, ProtocolError};
+use mlcache_protocol::{Frame, HEADER_BYTES, Header, Kind, ProtocolError};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 
+use crate::buffers::SMALL_BYTES;
+
 /// How long a peer may stall in the middle of a frame, sending or receiving.
 pub const STALL_LIMIT: Duration = Duration::from_secs(30);
-/// Room for a frame with one page. A buffer grows to the largest frame that it has held.
-const INITIAL_BYTES: usize = 16 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
@@ -21,6 +21,7 @@ pub enum ReadError {
 }
 
 pub struct FrameReader {
+    /// It grows to the largest frame that it has held.
     buffer: Vec<u8>,
     /// The bytes from `start` to `end` have been received but not yet returned.
     start: usize,
@@ -30,7 +31,7 @@ pub struct FrameReader {
 impl Default for FrameReader {
     fn default() -> Self {
         Self {
-            buffer: vec![0; INITIAL_BYTES],
+            buffer: vec![0; SMALL_BYTES],
             start: 0,
             end: 0,
         }
@@ -49,13 +50,33 @@ impl FrameReader {
                 return Ok(None);
             }
         }
+        self.frame(None, stream).await.map(Some)
+    }
+
+    /// Takes no room for a frame of any other kind.
+    pub async fn next_of(
+        &mut self,
+        kind: Kind,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> Result<Frame<'_>, ReadError> {
+        self.frame(Some(kind), stream).await
+    }
+
+    async fn frame(
+        &mut self,
+        only: Option<Kind>,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> Result<Frame<'_>, ReadError> {
         self.fill(stream, HEADER_BYTES).await?;
         let head = std::array::from_fn(|byte| self.buffer[self.start + byte]);
         let (header, body_bytes) = Header::decode(&head)?;
+        if only.is_some_and(|kind| kind != header.kind) {
+            return Err(ProtocolError::Unexpected(header.kind).into());
+        }
         self.fill(stream, HEADER_BYTES + body_bytes).await?;
         let body = &self.buffer[self.start + HEADER_BYTES..][..body_bytes];
         self.start += HEADER_BYTES + body_bytes;
-        Ok(Some(Frame { header, body }))
+        Ok(Frame { header, body })
     }
 
     async fn fill(
@@ -69,10 +90,13 @@ impl FrameReader {
         if self.start + bytes > self.buffer.len() {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
-            self.buffer.resize(self.buffer.len().max(bytes), 0);
         }
         let rest = async {
             while self.end - self.start < bytes {
+                // Memory follows the bytes that come, and not the length that a header claims.
+                if self.end == self.buffer.len() {
+                    self.buffer.resize(bytes.min(2 * self.end), 0);
+                }
                 match stream.read(&mut self.buffer[self.end..]).await? {
                     0 => return Err(io::ErrorKind::UnexpectedEof.into()),
                     received => self.end += received,

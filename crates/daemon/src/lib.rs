@@ -1,12 +1,14 @@
 //! What the proxy and the server share: listening, framing, limits, logs and shutdown.
 
+pub mod buffers;
 mod frames;
 mod listener;
 mod peer;
 mod process;
 mod serve;
+mod stream;
 
 pub use frames::{FrameReader, ReadError};
 pub use listener::{Listener, SocketMode};
 pub use process::{LogLevel, every_second, run, shutdown_signal};
-pub use serve::{Session, refuse, serve};
+pub use serve::{Caller, DEFAULT_MAX_CONNECTIONS, Session, refuse, serve};

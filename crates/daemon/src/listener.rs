@@ -2,17 +2,21 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use mlcache_access::TlsAcceptor;
 use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tracing::info;
 
+use crate::Caller;
 use crate::peer::Peer;
+use crate::stream::Stream;
 
 const BACKLOG: i32 = 4096;
 /// After this much silence, the kernel checks that the peer's host still exists.
@@ -35,17 +39,17 @@ impl FromStr for SocketMode {
 }
 
 pub enum Listener {
-    Tcp(TcpListener),
+    Tcp(TcpListener, Option<TlsAcceptor>),
     /// The socket file is removed with the listener.
     Unix(UnixListener, PathBuf),
 }
 
 impl Listener {
-    pub async fn tcp(address: &str) -> anyhow::Result<Self> {
-        let bound = TcpListener::bind(address).await;
-        let listener = bound.with_context(|| format!("--listen {address}: cannot listen there"))?;
+    /// At the first of the addresses that can be bound.
+    pub async fn tcp(addresses: &[SocketAddr], tls: Option<TlsAcceptor>) -> io::Result<Self> {
+        let listener = TcpListener::bind(addresses).await?;
         info!(address = %listener.local_addr()?, "listening");
-        Ok(Self::Tcp(listener))
+        Ok(Self::Tcp(listener, tls))
     }
 
     pub fn unix(path: &Path, mode: SocketMode) -> anyhow::Result<Self> {
@@ -55,16 +59,48 @@ impl Listener {
         Ok(Self::Unix(listener, path.to_owned()))
     }
 
-    pub(crate) async fn accept(&self) -> io::Result<Peer> {
+    pub(crate) async fn accept(&self) -> io::Result<Accepted> {
         match self {
-            Self::Tcp(listener) => {
-                let (stream, _) = listener.accept().await?;
+            Self::Tcp(listener, tls) => Ok(Accepted::Tcp(listener.accept().await?.0, tls.clone())),
+            Self::Unix(listener, _) => Ok(Accepted::Unix(listener.accept().await?.0)),
+        }
+    }
+}
+
+pub(crate) enum Accepted {
+    Tcp(TcpStream, Option<TlsAcceptor>),
+    Unix(UnixStream),
+}
+
+impl Accepted {
+    pub fn caller(&self) -> Caller<'static> {
+        match self {
+            Self::Tcp(..) => Caller::Anonymous,
+            Self::Unix(_) => Caller::Local,
+        }
+    }
+
+    pub fn needs_tls(&self) -> bool {
+        matches!(self, Self::Tcp(_, Some(_)))
+    }
+
+    pub fn without_tls(self) -> Self {
+        match self {
+            Self::Tcp(stream, _) => Self::Tcp(stream, None),
+            unix => unix,
+        }
+    }
+
+    /// It waits for the peer only under TLS.
+    pub async fn open(self) -> io::Result<Stream> {
+        match self {
+            Self::Tcp(stream, tls) => {
                 stream.set_nodelay(true)?;
                 SockRef::from(&stream)
                     .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-                Peer::new(stream.into_std()?.into())
+                Stream::over_tcp(stream, tls.as_ref()).await
             }
-            Self::Unix(listener, _) => Peer::new(listener.accept().await?.0.into_std()?.into()),
+            Self::Unix(stream) => Peer::new(stream.into_std()?.into()).map(Stream::Plain),
         }
     }
 }

@@ -1,21 +1,32 @@
 //! Accepts connections and answers their frames in order. One's fault closes that one only.
 
+use std::cell::Cell;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use mlcache_protocol::{Frame, Header, InstanceId, Kind, Notice, ProtocolError};
-use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
-use tokio::time::sleep;
+use mlcache_protocol::{
+    ANSWER_HEAD_BYTES, Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES,
+    ProtocolError, ReadItem,
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::{JoinSet, yield_now};
+use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use crate::frames::STALL_LIMIT;
-use crate::peer::Peer;
-use crate::{FrameReader, Listener, ReadError};
+use crate::listener::Accepted;
+use crate::stream::Stream;
+use crate::{FrameReader, Listener, ReadError, buffers};
 
-const MAX_CONNECTIONS: usize = 16_384;
+pub const DEFAULT_MAX_CONNECTIONS: u32 = 16_384;
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
+/// For the TLS handshake, and again for the token.
+const GREETING_LIMIT: Duration = Duration::from_secs(5);
 const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
+/// A connection lets the others go first once it has moved this many bytes, or a control message.
+const TURN_BYTES: usize = 256 << 10;
+/// Handling a frame is at least as much work as moving this many.
+const LEAST_FRAME_BYTES: usize = 4 << 10;
 
 /// The state of one connection.
 pub trait Session: Send + 'static {
@@ -27,6 +38,15 @@ pub trait Session: Send + 'static {
     ) -> impl Future<Output = Result<(), ProtocolError>> + Send;
 }
 
+/// Who wants a session. A caller over TCP who gets none without a token is asked for one.
+#[derive(Clone, Copy)]
+pub enum Caller<'a> {
+    /// The socket's permissions have let it in.
+    Local,
+    Anonymous,
+    WithToken(&'a [u8]),
+}
+
 /// Appends the reply to a request that cannot be served now.
 pub fn refuse(request: Header, reply: &mut Vec<u8>, reason: impl ToString) {
     let reason = reason.to_string();
@@ -35,70 +55,156 @@ pub fn refuse(request: Header, reply: &mut Vec<u8>, reason: impl ToString) {
         .write_message(reply, &Notice { reason });
 }
 
-/// Serves until `shutdown` resolves, and then closes the listeners.
+/// Serves until `shutdown` resolves, and then closes the listeners. Each has its own connections, so
+/// that strangers at a port cannot lock out the host's own instances.
 pub async fn serve<S: Session>(
     listeners: Vec<Listener>,
-    new_session: impl Fn() -> S + Clone + Send + 'static,
+    max_connections: u32,
+    admit: impl Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static,
     shutdown: impl Future<Output = ()>,
 ) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let door = Arc::new(Door {
+        max_connections,
+        admit,
+    });
     let mut accepting = JoinSet::new();
     for listener in listeners {
-        accepting.spawn(accept(listener, new_session.clone(), places.clone()));
+        accepting.spawn(door.clone().accept(listener));
     }
     shutdown.await;
     accepting.shutdown().await;
 }
 
-async fn accept<S: Session>(
-    listener: Listener,
-    new_session: impl Fn() -> S,
-    places: Arc<Semaphore>,
-) {
-    loop {
-        let mut stream = match listener.accept().await {
-            Ok(stream) => stream,
-            Err(error) => {
-                warn!(%error, "cannot accept a connection");
-                sleep(ACCEPT_RETRY).await;
-                continue;
-            }
-        };
-        let Ok(place) = places.clone().try_acquire_owned() else {
-            dismiss(
-                &stream,
-                format!("the limit of {MAX_CONNECTIONS} connections is reached"),
-            )
-            .await;
-            continue;
-        };
-        let session = new_session();
-        tokio::spawn(async move {
-            match converse(&mut stream, session).await {
-                Ok(()) => {}
-                Err(ReadError::Io(error)) => debug!(%error, "lost a connection"),
-                Err(ReadError::Protocol(error)) => dismiss(&stream, error.to_string()).await,
-            }
-            drop(place);
-        });
-    }
+struct Door<A> {
+    max_connections: u32,
+    admit: A,
 }
 
-async fn converse(stream: &mut Peer, mut session: impl Session) -> Result<(), ReadError> {
-    let (mut frames, mut reply) = (FrameReader::default(), Vec::new());
-    while let Some(frame) = frames.next(stream).await? {
-        reply.clear();
-        match frame.header.kind {
-            Kind::Ping => frame.header.reply(Kind::Pong).write(&mut reply, &[]),
-            _ => session.handle(frame, &mut reply).await?,
+/// Why a connection ends early.
+#[derive(Debug, thiserror::Error)]
+enum Ending {
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error("the limit of {0} connections is reached")]
+    Full(u32),
+    #[error("this server needs TLS; give --tls-ca")]
+    NeedsTls,
+    #[error("this server needs a token; give --token-file")]
+    NeedsToken,
+    #[error("the token is not known here")]
+    WrongToken,
+    #[error("no token is taken on this connection")]
+    UnwantedToken,
+}
+
+impl<S: Session, A: Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static> Door<A> {
+    async fn accept(self: Arc<Self>, listener: Listener) {
+        let places = Arc::new(Semaphore::new(self.max_connections as usize));
+        loop {
+            match listener.accept().await {
+                Ok(accepted) => match places.clone().try_acquire_owned() {
+                    Ok(place) => drop(tokio::spawn(self.clone().attend(accepted, place))),
+                    // A handshake would take time and memory that nothing bounds.
+                    Err(_) => {
+                        if let Ok(mut stream) = accepted.without_tls().open().await {
+                            dismiss(&mut stream, Ending::Full(self.max_connections)).await;
+                        }
+                    }
+                },
+                Err(error) => {
+                    warn!(%error, "cannot accept a connection");
+                    sleep(ACCEPT_RETRY).await;
+                }
+            }
         }
-        stream.send(&reply, STALL_LIMIT).await?;
     }
-    Ok(())
+
+    async fn attend(self: Arc<Self>, accepted: Accepted, _place: OwnedSemaphorePermit) {
+        let (caller, needs_tls) = (accepted.caller(), accepted.needs_tls());
+        // The handshake's state is large, and would otherwise be part of every connection's task.
+        let opened = Box::pin(timeout(GREETING_LIMIT, accepted.open())).await;
+        let mut stream = match opened.unwrap_or_else(|late| Err(late.into())) {
+            Ok(stream) => stream,
+            Err(error) => return complain(&format!("the TLS handshake failed: {error}")),
+        };
+        let outcome = match stream {
+            Stream::Plain(_) if needs_tls => Err(Ending::NeedsTls),
+            _ => self.converse(&mut stream, caller).await,
+        };
+        match outcome {
+            Ok(()) => {}
+            Err(Ending::Read(ReadError::Io(error))) => debug!(%error, "lost a connection"),
+            Err(ending) => dismiss(&mut stream, ending).await,
+        }
+    }
+
+    async fn converse(&self, stream: &mut Stream, caller: Caller<'static>) -> Result<(), Ending> {
+        let mut frames = FrameReader::default();
+        let mut session = match (self.admit)(caller) {
+            Some(session) => session,
+            None => self.ask_for_token(stream, &mut frames).await?,
+        };
+        let (mut reply, mut moved) = (Vec::new(), 0);
+        while let Some(frame) = frames.next(stream).await? {
+            buffers::make_room(&mut reply, reply_bytes(frame));
+            match frame.header.kind {
+                Kind::Ping => frame.header.reply(Kind::Pong).write(&mut reply, &[]),
+                Kind::Hello => return Err(Ending::UnwantedToken),
+                _ => (session.handle(frame, &mut reply).await).map_err(ReadError::from)?,
+            }
+            moved += match frame.header.kind {
+                Kind::Report | Kind::GetStatus | Kind::GetTrace => TURN_BYTES,
+                _ => LEAST_FRAME_BYTES.max(frame.body.len() + reply.len()),
+            };
+            stream
+                .send(&reply, STALL_LIMIT)
+                .await
+                .map_err(ReadError::from)?;
+            buffers::give_back(&mut reply);
+            if moved >= TURN_BYTES {
+                moved = 0;
+                yield_now().await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn ask_for_token(
+        &self,
+        stream: &mut Stream,
+        frames: &mut FrameReader,
+    ) -> Result<S, Ending> {
+        let first = timeout(GREETING_LIMIT, frames.next_of(Kind::Hello, stream)).await;
+        let hello = match first {
+            Err(_) | Ok(Err(ReadError::Protocol(ProtocolError::Unexpected(_)))) => {
+                Err(Ending::NeedsToken)
+            }
+            Ok(first) => Ok(first?),
+        }?;
+        let session = (self.admit)(Caller::WithToken(hello.body)).ok_or(Ending::WrongToken)?;
+        let pong = hello.header.reply(Kind::Pong).encode(0);
+        stream
+            .send(&pong, GREETING_LIMIT)
+            .await
+            .map_err(ReadError::from)?;
+        Ok(session)
+    }
 }
 
-async fn dismiss(stream: &Peer, reason: String) {
-    warn!(?reason, "closing a connection");
+/// Enough if every page of a read is a hit. Any other reply grows as it is written.
+fn reply_bytes(request: Frame<'_>) -> usize {
+    match request.header.kind {
+        Kind::Read => {
+            HEADER_BYTES
+                + request.body.len() / size_of::<ReadItem>() * (ANSWER_HEAD_BYTES + PAGE_BYTES)
+        }
+        _ => 0,
+    }
+}
+
+async fn dismiss(stream: &mut Stream, ending: Ending) {
+    let reason = ending.to_string();
+    complain(&reason);
     let header = Header {
         kind: Kind::Fatal,
         request: 0,
@@ -108,4 +214,19 @@ async fn dismiss(stream: &Peer, reason: String) {
     header.write_message(&mut frame, &Notice { reason });
     // The peer may have stopped listening.
     let _ = stream.send(&frame, FAREWELL_LIMIT).await;
+}
+
+/// Warns once a second at most, so that strangers cannot fill the log.
+fn complain(reason: &str) {
+    thread_local! {
+        static WARNED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+    }
+    if WARNED_AT
+        .get()
+        .is_some_and(|at| at.elapsed() < Duration::from_secs(1))
+    {
+        return debug!(?reason, "closing a connection");
+    }
+    WARNED_AT.set(Some(Instant::now()));
+    warn!(?reason, "closing a connection");
 }

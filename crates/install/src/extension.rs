@@ -1,11 +1,10 @@
 //! The extension's files.
 
-use std::fs::{self, Permissions};
+use std::fs::Permissions;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
 use tempfile::NamedTempFile;
 
 use crate::{Installation, Programs};
@@ -24,8 +23,7 @@ const SQL_FILES: [(&str, &str); 2] = [
 
 /// Returns the files that it wrote.
 pub fn install_extension(from: &Programs, into: &Installation) -> anyhow::Result<Vec<PathBuf>> {
-    let built = from.library()?;
-    let library = fs::read(&built).with_context(|| format!("cannot read {}", built.display()))?;
+    let library = from.library(into.major)?;
     let mut files = vec![(into.lib.join("mlcache_hints.so"), &library[..], 0o755)];
     for (name, text) in SQL_FILES {
         let path = into.share.join("extension").join(name);

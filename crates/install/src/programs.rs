@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 
 pub struct Programs {
     folder: PathBuf,
@@ -29,9 +29,23 @@ impl Programs {
         &self.folder
     }
 
-    /// The extension.
-    pub fn library(&self) -> anyhow::Result<PathBuf> {
-        self.shared_object("mlcache_hints")
+    /// The bytes of the extension for this major version. Cargo's own file is the newest build, of any.
+    pub fn library(&self, major: u32) -> anyhow::Result<Vec<u8>> {
+        let mark = format!("mlcache_hints for PostgreSQL {major}\0");
+        let names = ["mlcache_hints".to_owned(), format!("mlcache_hints-{major}")];
+        for path in names
+            .iter()
+            .filter_map(|name| self.shared_object(name).ok())
+        {
+            let bytes =
+                std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+            if memchr::memmem::find(&bytes, mark.as_bytes()).is_some() {
+                return Ok(bytes);
+            }
+        }
+        bail!(
+            "the extension for PostgreSQL {major} is missing; run make with PG_CONFIG set to its pg_config"
+        )
     }
 
     pub fn volume_model(&self) -> anyhow::Result<PathBuf> {

@@ -7,9 +7,18 @@ use mlcache_protocol::{Counters, InstanceId, MAX_INSTANCES};
 /// A running instance reports every second.
 const SECONDS_UNTIL_GONE: u32 = 15;
 
+/// Of all instances together. Each takes memory, and time in every second.
+const MAX_RANGES: usize = 1 << 17;
+
 #[derive(Debug, thiserror::Error)]
-#[error("the cache already serves its limit of {MAX_INSTANCES} instances")]
-pub struct TooManyInstances;
+pub enum Refusal {
+    #[error("the cache already serves its limit of {MAX_INSTANCES} instances")]
+    TooManyInstances,
+    #[error(
+        "the cache's instances would have hints for more than its limit of {MAX_RANGES} ranges"
+    )]
+    TooManyRanges,
+}
 
 #[derive(Default)]
 pub struct Instance {
@@ -17,6 +26,7 @@ pub struct Instance {
     /// The name and the counters of its last report.
     pub reported: Option<(String, Counters)>,
     pub writes_by_cause: [u64; 4],
+    hints: usize,
     silent_seconds: u32,
 }
 
@@ -28,10 +38,10 @@ pub struct Instances {
 
 impl Instances {
     /// Finds or adds an instance that has just been heard from.
-    pub fn heard(&mut self, id: InstanceId) -> Result<(ClientId, &mut Instance), TooManyInstances> {
+    pub fn heard(&mut self, id: InstanceId) -> Result<(ClientId, &mut Instance), Refusal> {
         let client = match self.clients.get(&id) {
             Some(&client) => client,
-            None if self.slots.len() >= MAX_INSTANCES => return Err(TooManyInstances),
+            None if self.slots.len() >= MAX_INSTANCES => return Err(Refusal::TooManyInstances),
             None => {
                 let instance = Instance {
                     id,
@@ -44,6 +54,21 @@ impl Instances {
         };
         let instance = &mut self.slots[client.index()];
         instance.silent_seconds = 0;
+        Ok((client, instance))
+    }
+
+    /// The same, for a report with this many hints.
+    pub fn reporting(
+        &mut self,
+        id: InstanceId,
+        hints: usize,
+    ) -> Result<(ClientId, &mut Instance), Refusal> {
+        let others = self.iter().filter(|(_, other)| other.id != id);
+        if others.map(|(_, other)| other.hints).sum::<usize>() + hints > MAX_RANGES {
+            return Err(Refusal::TooManyRanges);
+        }
+        let (client, instance) = self.heard(id)?;
+        instance.hints = hints;
         Ok((client, instance))
     }
 

@@ -14,7 +14,7 @@ use mlcache_protocol::{
 
 use crate::arena::Arena;
 use crate::instances::Instances;
-use crate::{MemoryError, TooManyInstances};
+use crate::{MemoryError, Refusal};
 
 pub struct Level {
     pub(crate) policy_name: PolicyName,
@@ -23,6 +23,7 @@ pub struct Level {
     pub(crate) arena: Arena,
     pub(crate) instances: Instances,
     pub(crate) range_names: HashMap<RangeId, RangeName>,
+    pub(crate) rejected_pages: u64,
 }
 
 /// What a level made of a read.
@@ -81,6 +82,7 @@ impl Level {
             arena,
             instances: Instances::default(),
             range_names: HashMap::default(),
+            rejected_pages: 0,
         })
     }
 
@@ -123,6 +125,8 @@ impl Level {
     }
 
     /// `demote` gets the page that made room for this one, if it should go a level down.
+    ///
+    /// A page that does not match its digest is refused, or it would take the right one's place.
     pub fn store(
         &mut self,
         instance: InstanceId,
@@ -130,7 +134,10 @@ impl Level {
         page: &Page,
         demote: impl FnOnce(InstanceId, &Offer, &Page),
     ) -> Storing {
-        let Some(request) = self.request(instance, &offer.page, offer.scan, offer.tag) else {
+        let is_genuine = page.clone().digest() == offer.page.digest;
+        self.rejected_pages += u64::from(!is_genuine);
+        let request = self.request(instance, &offer.page, offer.scan, offer.tag);
+        let Some(request) = request.filter(|_| is_genuine) else {
             let (kept, onward) = (false, *offer);
             return Storing { kept, onward };
         };
@@ -186,12 +193,8 @@ impl Level {
         });
     }
 
-    pub fn report(
-        &mut self,
-        instance: InstanceId,
-        report: &Report,
-    ) -> Result<Placed, TooManyInstances> {
-        let (client, instance) = self.instances.heard(instance)?;
+    pub fn report(&mut self, instance: InstanceId, report: &Report) -> Result<Placed, Refusal> {
+        let (client, instance) = self.instances.reporting(instance, report.hints.len())?;
         instance.reported = Some((report.name.clone(), report.counters));
         let mut hints: Vec<Hint> = Vec::with_capacity(report.hints.len());
         for hint in &report.hints {

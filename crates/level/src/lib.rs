@@ -9,5 +9,5 @@ mod level;
 mod status;
 
 pub use arena::{BYTES_PER_PAGE, MemoryError};
-pub use instances::TooManyInstances;
+pub use instances::Refusal;
 pub use level::{Level, Placed, Reading, Storing};

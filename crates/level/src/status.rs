@@ -3,12 +3,16 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
+use foldhash::HashMap;
 use mlcache_policy::{PartitionSummary, Slot};
 use mlcache_protocol::{
-    InstanceId, InstanceStatus, MAX_LISTED_PARTITIONS, PageRequest, PartitionStatus, Status,
+    CachedRange, InstanceId, InstanceStatus, MAX_LISTED_PARTITIONS, PageRequest, PartitionStatus,
+    RangeName, Status,
 };
 
 use crate::Level;
+
+const SLOTS_SAMPLED: u32 = 16_384;
 
 impl Level {
     pub fn status(&self) -> Status {
@@ -19,7 +23,27 @@ impl Level {
             cached_blocks: self.policy.occupied(),
             instances: self.instance_statuses(),
             partitions: self.partition_statuses(),
+            cached: self.cached_ranges(),
+            rejected_pages: self.rejected_pages,
         }
+    }
+
+    fn cached_ranges(&self) -> Vec<CachedRange> {
+        let step = self.capacity().div_ceil(SLOTS_SAMPLED);
+        let mut counts = HashMap::<RangeName, u32>::default();
+        for slot in (0..self.capacity()).step_by(step as usize) {
+            if let Some((resident, _)) = self.arena.get(Slot(slot)) {
+                *counts.entry(resident.page.name.range()).or_default() += step;
+            }
+        }
+        let mut ranges = Vec::from_iter(
+            counts
+                .into_iter()
+                .map(|(range, blocks)| CachedRange { range, blocks }),
+        );
+        ranges.sort_unstable_by_key(|cached| (Reverse(cached.blocks), cached.range));
+        ranges.truncate(MAX_LISTED_PARTITIONS);
+        ranges
     }
 
     /// The pages in these slots, with the instances that sent them and are still there.

@@ -1,5 +1,5 @@
 use mlcache_level::{BYTES_PER_PAGE, Level};
-use mlcache_policy::{Arrival, ClicOptions, PolicyName, ReadMode, Seat};
+use mlcache_policy::{Arrival, ClicOptions, Hint, Pattern, PolicyName, ReadMode, Seat};
 use mlcache_protocol::*;
 use zerocopy::FromZeros;
 
@@ -32,6 +32,34 @@ fn versions_of_one_page_are_kept_apart_and_the_evicted_one_is_handed_down_intact
         level.read(ONE, &item).page.map(|page| page.0[100])
     });
     assert_eq!(found, [None, Some(2), Some(3)]);
+}
+
+#[test]
+fn the_ranges_of_all_instances_are_limited() {
+    let mut level = Level::new(
+        PolicyName::Lru,
+        ClicOptions::default(),
+        Seat::server,
+        BYTES_PER_PAGE,
+    )
+    .unwrap();
+    let hint = Hint {
+        range: version(1).0.name.range(),
+        pattern: Pattern::Random,
+        blocks: 1,
+        accesses: 1.0,
+        skew: None,
+        held_above: 0,
+    };
+    let report = Report {
+        hints: vec![hint; MAX_HINTS],
+        ..Report::default()
+    };
+    for id in (0..32).chain(0..32) {
+        level.report(InstanceId(id), &report).unwrap();
+    }
+    let refusal = level.report(InstanceId(32), &report).err().unwrap();
+    assert!(refusal.to_string().contains("limit of 131072 ranges"));
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! The generation of each file. Looking one up or dropping it takes no lock.
 
+use std::fs::Metadata;
 use std::hash::BuildHasher;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -17,6 +19,15 @@ pub const GENERATION_BITS: u32 = 40;
 pub struct Inode {
     pub device: u64,
     pub number: u64,
+}
+
+impl Inode {
+    pub fn of(status: &Metadata) -> Self {
+        Self {
+            device: status.dev(),
+            number: status.ino(),
+        }
+    }
 }
 
 /// A file as it was opened. An inode that turns up under another name starts a new generation.

@@ -16,12 +16,15 @@
 #![forbid(unsafe_code)]
 
 mod blocks;
+mod directory;
 mod entry;
 mod files;
 mod map;
 mod path;
+pub mod saved;
 
 pub use blocks::BlockBucket;
+pub use directory::{DataDirectory, Folders};
 pub use entry::Entry;
 pub use files::{FileBucket, FileKey, Inode};
 pub use map::{Memory, PageMap, Ticket};

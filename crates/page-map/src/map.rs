@@ -126,6 +126,11 @@ impl<'a> PageMap<'a> {
         }
     }
 
+    /// Whether the file may have any entries.
+    pub(crate) fn knows(&self, file: &FileKey) -> bool {
+        self.files.find_named(file).is_some()
+    }
+
     pub fn forget_all(&self) {
         self.files.drop_all();
     }

@@ -101,6 +101,18 @@ pub struct Status {
     pub instances: Vec<InstanceStatus>,
     /// The largest first.
     pub partitions: Vec<PartitionStatus>,
+    /// What it holds under any policy, estimated from a sample. The largest first.
+    #[serde(default)]
+    pub cached: Vec<CachedRange>,
+    /// Pages that were offered under a digest that is not theirs.
+    #[serde(default)]
+    pub rejected_pages: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CachedRange {
+    pub range: RangeName,
+    pub blocks: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -13,6 +13,7 @@ use crate::{
 pub const VERSION: u8 = 2;
 pub const HEADER_BYTES: usize = size_of::<RawHeader>();
 pub const MAX_BODY_BYTES: usize = 2 << 20;
+pub const MAX_TOKEN_BYTES: usize = 1024;
 const MAX_NOTICE_BYTES: usize = 4096;
 const MAGIC: [u8; 2] = *b"ML";
 
@@ -51,6 +52,8 @@ pub enum Kind {
     GetStatus = 0x06,
     Traced = 0x07,
     GetTrace = 0x08,
+    /// Its body is a token.
+    Hello = 0x09,
     Pong = 0x81,
     Answers = 0x82,
     Placement = 0x85,
@@ -66,6 +69,7 @@ impl Kind {
     fn body_limit(self) -> usize {
         match self {
             Self::Ping | Self::Pong | Self::GetStatus => 0,
+            Self::Hello => MAX_TOKEN_BYTES,
             Self::Read => MAX_PAGES * size_of::<ReadItem>(),
             Self::Store => MAX_PAGES * size_of::<StoreItem>(),
             Self::Written => MAX_WRITES * size_of::<WriteItem>(),

@@ -13,14 +13,14 @@ mod trace;
 
 pub use answers::{ANSWER_HEAD_BYTES, Answer, Answers, MAX_DEPARTURES, Source};
 pub use control::{
-    InstanceStatus, MAX_HINTS, MAX_INSTANCES, MAX_LISTED_PARTITIONS, MAX_NAME_BYTES,
+    CachedRange, InstanceStatus, MAX_HINTS, MAX_INSTANCES, MAX_LISTED_PARTITIONS, MAX_NAME_BYTES,
     MAX_SKEW_PAIRS, Notice, PartitionStatus, Placement, ProxyLevel, RangePlacement, Report, Status,
 };
 pub use counters::Counters;
 pub use data::{MAX_PAGES, MAX_WRITES, Offer, PageRequest, ReadItem, StoreItem, WriteItem};
 pub use frame::{
-    Frame, HEADER_BYTES, Header, InstanceId, Kind, MAX_BODY_BYTES, ProtocolError, VERSION,
-    write_message,
+    Frame, HEADER_BYTES, Header, InstanceId, Kind, MAX_BODY_BYTES, MAX_TOKEN_BYTES, ProtocolError,
+    VERSION, write_message,
 };
 pub use mlcache_policy::WriteCause;
 pub use page::{Digest, Fork, PAGE_BYTES, Page, PageName, Part, RangeName, RelationName};

@@ -153,7 +153,13 @@ fn the_largest_control_messages_fit_in_a_frame_and_larger_ones_are_refused() {
         clients: u32::MAX,
         hits: u64::MAX,
     };
+    let cached = CachedRange {
+        range: partition.range.unwrap(),
+        blocks: u32::MAX,
+    };
     let status = Status {
+        cached: vec![cached; MAX_LISTED_PARTITIONS],
+        rejected_pages: u64::MAX,
         version: "0.1.0".into(),
         policy: "mc2".into(),
         capacity_blocks: u32::MAX,

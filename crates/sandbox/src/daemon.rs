@@ -132,6 +132,16 @@ impl Daemon {
         self.process.stop(signal)
     }
 
+    /// For the next restart.
+    pub fn set_flag(&mut self, name: &str, value: &str) -> &mut Self {
+        let flags = &mut self.launch.flags;
+        match flags.iter().position(|flag| flag == name) {
+            Some(place) => flags[place + 1] = value.into(),
+            None => flags.extend([name.into(), value.into()]),
+        }
+        self
+    }
+
     /// Kills it first, if it is running.
     pub fn restart(&mut self) -> anyhow::Result<()> {
         self.stop(Signal::SIGKILL)?;

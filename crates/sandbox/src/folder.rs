@@ -38,7 +38,8 @@ impl std::ops::Deref for Sandbox {
 
 impl Sandbox {
     pub fn new(pg_config: Option<&Path>) -> anyhow::Result<Self> {
-        let (programs, system) = (Programs::beside_this_one()?, Installation::find(pg_config)?);
+        let programs = Programs::beside_this_one()?;
+        let system = Installation::find(pg_config, &programs)?;
         let folder = tempfile::Builder::new().prefix("mlcache-").tempdir();
         let folder = folder.context("cannot make a temporary folder; check TMPDIR")?;
         let unprivileged = match Uid::effective().is_root() {
@@ -116,6 +117,10 @@ impl Sandbox {
     /// A command that runs as the user who owns the instances.
     pub fn postgres_command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = self.command(program);
+        // A build with its own libpq must not get the machine's, which may be older.
+        if self.system.lib.join("libpq.so.5").exists() {
+            command.env("LD_LIBRARY_PATH", &self.system.lib);
+        }
         if let Some(user) = &self.unprivileged {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }

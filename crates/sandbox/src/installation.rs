@@ -34,6 +34,7 @@ pub fn mirror(system: &Installation, root: &Path) -> io::Result<Installation> {
         }
     }
     Ok(Installation {
+        major: system.major,
         bin: under_root(&system.bin),
         lib: under_root(&system.lib),
         share: under_root(&system.share),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, ensure};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
@@ -40,9 +40,13 @@ impl Sandbox {
                 &self.proxy_socket().to_string_lossy(),
             ),
             ("mlcache.tracked_size", "1GB"),
+            // Whoever measures or counts reads surveys at a time of their own choosing.
+            ("mlcache.survey_rate", "0"),
         ]);
         let mut initdb = self.postgres_command(self.system.bin.join("initdb"));
         initdb.args(["--no-sync", "--auth=trust", "--locale=C", "--encoding=UTF8"]);
+        // As in the earlier versions, unless the caller's flags say otherwise.
+        initdb.args((self.system.major >= 18).then_some("--no-data-checksums"));
         run(initdb
             .args(["-U", USER])
             .args(initdb_flags)
@@ -142,6 +146,12 @@ impl Instance {
         self
     }
 
+    /// Back to its default, from the next start.
+    pub fn unset(&mut self, name: &str) -> &mut Self {
+        self.settings.remove(name);
+        self
+    }
+
     pub fn start(&mut self) -> anyhow::Result<()> {
         ensure!(self.postmaster.is_none(), "{} is running", self.name);
         let file = self.sandbox.path().join(format!("{}.conf", self.name));
@@ -166,10 +176,16 @@ impl Instance {
 
     /// A fast shutdown.
     pub fn stop(&mut self) -> anyhow::Result<()> {
-        let mut postmaster = self.postmaster.take().context("it is not running")?;
-        let status = postmaster.stop(Signal::SIGINT)?;
+        let status = self.end(Signal::SIGINT)?;
         ensure!(status.success(), "PostgreSQL failed:\n{}", self.log());
         Ok(())
+    }
+
+    pub(crate) fn end(&mut self, signal: Signal) -> anyhow::Result<ExitStatus> {
+        self.postmaster
+            .take()
+            .context("it is not running")?
+            .stop(signal)
     }
 
     pub fn connect(&self) -> anyhow::Result<Client> {

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod container;
+mod crash;
 mod daemon;
 mod folder;
 mod installation;
@@ -14,12 +15,15 @@ mod kept;
 mod process;
 mod recorder;
 mod usage;
+mod wire;
 
 pub use container::{Container, Limits};
 pub use daemon::Daemon;
 pub use folder::Sandbox;
 pub use instance::Instance;
 pub use kept::stop_kept;
+pub use nix::sys::signal::Signal;
 pub use process::wait_until;
 pub use recorder::Recorder;
 pub use usage::{family_disk_bytes, family_memory_bytes, resident_bytes};
+pub use wire::{Condition, Wire};

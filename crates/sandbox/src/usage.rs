@@ -14,12 +14,18 @@ fn field(pid: u32, file: &str, name: &str) -> anyhow::Result<u64> {
         .parse()?)
 }
 
-/// Over a process and its children, of which any may end meanwhile.
-fn sum_over_family(pid: u32, each: impl Fn(u32) -> anyhow::Result<u64>) -> anyhow::Result<u64> {
+pub fn children(pid: u32) -> anyhow::Result<impl Iterator<Item = u32>> {
     let all =
         fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    let children = all.filter(|&other| field(other, "status", "PPid:").ok() == Some(pid.into()));
-    Ok(each(pid)? + children.filter_map(|child| each(child).ok()).sum::<u64>())
+    Ok(all.filter(move |&other| field(other, "status", "PPid:").ok() == Some(pid.into())))
+}
+
+/// Over a process and its children, of which any may end meanwhile.
+fn sum_over_family(pid: u32, each: impl Fn(u32) -> anyhow::Result<u64>) -> anyhow::Result<u64> {
+    Ok(each(pid)?
+        + children(pid)?
+            .filter_map(|child| each(child).ok())
+            .sum::<u64>())
 }
 
 pub fn resident_bytes(pid: u32) -> anyhow::Result<u64> {

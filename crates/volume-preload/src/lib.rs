@@ -10,7 +10,7 @@ mod model;
 use std::ffi::{CStr, c_char, c_int, c_long, c_void};
 use std::sync::OnceLock;
 
-use libc::{mode_t, off_t};
+use libc::{iovec, mode_t, off_t};
 
 const SYS_CACHESTAT: c_long = 451;
 
@@ -68,6 +68,18 @@ unsafe extern "C" fn pread(fd: c_int, buffer: *mut c_void, bytes: usize, offset:
 unsafe extern "C" fn pread64(fd: c_int, buffer: *mut c_void, bytes: usize, offset: off_t) -> isize {
     // SAFETY: the caller's arguments.
     unsafe { pread(fd, buffer, bytes, offset) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn preadv(fd: c_int, parts: *const iovec, count: c_int, offset: off_t) -> isize {
+    // SAFETY: the caller's arguments.
+    let read = unsafe {
+        real!(c"preadv", fn(c_int, *const iovec, c_int, off_t) -> isize)(fd, parts, count, offset)
+    };
+    if read > 0 {
+        model::read(fd, offset, read as off_t);
+    }
+    read
 }
 
 #[unsafe(no_mangle)]

@@ -31,16 +31,22 @@ static BODIES: ProcessLocal<RefCell<[Body; WINDOWS]>> =
     ProcessLocal::new(RefCell::new([[0; size_of::<Body>()]; WINDOWS]));
 static USES: ProcessLocal<Cell<u64>> = ProcessLocal::new(Cell::new(0));
 
-/// How many blocks to ask for after a run of this length, if more than one.
-pub fn length(run: u32) -> Option<u32> {
-    Some(run.min(settings::READ_AHEAD_BLOCKS.get() as u32))
-        .filter(|&blocks| run >= SHORTEST_RUN && blocks > 1)
+/// How many blocks to ask for, if more than one: after a run of this length, and with this many
+/// that PostgreSQL is reading now.
+pub fn length(run: u32, certain: u32) -> Option<u32> {
+    let likely = if run >= SHORTEST_RUN { run } else { 0 };
+    Some(
+        likely
+            .max(certain)
+            .min(settings::READ_AHEAD_BLOCKS.get() as u32),
+    )
+    .filter(|&blocks| blocks > 1)
 }
 
 /// Comes before a read of the file. While the tier answers, [`prefetch_misses`] reads ahead in the
 /// kernel's place.
 pub fn direct_kernel(fd: c_int, has_answer: bool) {
-    let is_ours = has_answer && os_cache::is_bypassed() && length(u32::MAX).is_some();
+    let is_ours = has_answer && os_cache::is_bypassed() && settings::READ_AHEAD_BLOCKS.get() > 1;
     if descriptors::set_random(fd, is_ours) {
         os_cache::set_random(fd, is_ours);
     }
@@ -118,7 +124,7 @@ fn prefetch_misses(fd: c_int, mut first: u32, misses: &[bool], length: u32) {
         let end = first + stretch.len() as u32;
         if stretch[0] {
             // After a window of nothing but misses, the disk should be busy with the next already.
-            let more = if stretch.len() as u32 == length {
+            let more = if stretch.len() as u32 == length && length >= SHORTEST_RUN {
                 length
             } else {
                 0

@@ -35,7 +35,7 @@ impl Batch {
         body: &mut Body,
     ) -> Option<Self> {
         let body_start = body.as_ptr().addr();
-        let answers = tier::ask(shared, epoch, |connection, deadline| {
+        let answers = tier::ask(shared, epoch, items.len(), |connection, deadline| {
             connection.read_pages(items, body, deadline)
         })?;
         let mut batch = Self([None; MAX_BATCH]);

@@ -7,7 +7,8 @@ use libc::{FILE, iovec, mode_t, off_t};
 use nix::errno::Errno;
 
 use super::imports::Redirection;
-use super::{Outcome, announced, descriptors, files, os_cache, outcome_of, read, write};
+use super::{Outcome, announced, call, descriptors, files, os_cache, outcome_of, write};
+use crate::postgres::array;
 use crate::shared::{self, Shared};
 
 /// No PostgreSQL that this was built for imports these, and each could change a file unseen.
@@ -33,7 +34,7 @@ pub const UNHANDLED: [&str; 19] = [
     "closefrom",
 ];
 
-pub fn redirections() -> [Redirection; 15] {
+pub fn redirections() -> [Redirection; 16] {
     let required = |names: &'static [&'static str], hook: *const ()| Redirection {
         names,
         hook,
@@ -48,6 +49,7 @@ pub fn redirections() -> [Redirection; 15] {
         optional(&["__open_2", "__open64_2"], open_existing as _),
         required(&["close"], close as _),
         required(&["pread", "pread64"], pread as _),
+        optional(&["preadv", "preadv64"], preadv as _),
         required(&["pwrite", "pwrite64"], pwrite as _),
         optional(&["pwritev", "pwritev64"], pwritev as _),
         required(&["ftruncate", "ftruncate64"], ftruncate as _),
@@ -104,9 +106,22 @@ unsafe extern "C" fn close(fd: c_int) -> c_int {
 unsafe extern "C" fn pread(fd: c_int, buffer: *mut c_void, bytes: usize, offset: off_t) -> isize {
     // SAFETY: the caller's arguments.
     let real = || unsafe { libc::pread(fd, buffer, bytes, offset) };
+    let part = iovec {
+        iov_base: buffer,
+        iov_len: bytes,
+    };
     intercept(real, |shared, real| {
         // SAFETY: the buffer is the caller's to fill.
-        unsafe { read::read(shared, fd, buffer.cast(), bytes, offset) }.unwrap_or_else(real)
+        unsafe { call::read(shared, fd, &[part], offset) }.unwrap_or_else(real)
+    })
+}
+
+unsafe extern "C" fn preadv(fd: c_int, parts: *const iovec, count: c_int, offset: off_t) -> isize {
+    // SAFETY: the caller's arguments.
+    let real = || unsafe { libc::preadv(fd, parts, count, offset) };
+    intercept(real, |shared, real| {
+        // SAFETY: there are that many parts, and they are the caller's to fill.
+        unsafe { call::read(shared, fd, array(parts, count), offset) }.unwrap_or_else(real)
     })
 }
 
@@ -119,11 +134,18 @@ unsafe extern "C" fn pwrite(fd: c_int, data: *const c_void, bytes: usize, offset
     })
 }
 
-/// PostgreSQL 15 only fills new WAL segments this way.
+/// PostgreSQL writes only zeros this way, so there is nothing to learn.
 unsafe extern "C" fn pwritev(fd: c_int, parts: *const iovec, count: c_int, offset: off_t) -> isize {
     // SAFETY: the caller's arguments.
     let real = || unsafe { libc::pwritev(fd, parts, count, offset) };
-    intercept(real, |shared, real| files::change(shared, fd, None, real))
+    // SAFETY: there are that many parts.
+    let mut parts = unsafe { array(parts, count) }.iter();
+    let end = parts.try_fold(offset, |end, part| {
+        end.checked_add_unsigned(part.iov_len as u64)
+    });
+    intercept(real, |shared, real| {
+        files::change(shared, fd, end.map(|end| offset..end), real)
+    })
 }
 
 unsafe extern "C" fn ftruncate(fd: c_int, length: off_t) -> c_int {

@@ -1,5 +1,5 @@
 //! Intercepts the `postgres` executable's file calls. [`imports`] points them at [`hooks`], which
-//! hands them to [`read`], [`write`] and [`files`].
+//! hands them to [`call`] and [`read`], [`write`] and [`files`].
 //!
 //! The tier proves that bytes match the page map, not that the map is current. **A stale entry is
 //! silent data corruption**, so:
@@ -16,7 +16,7 @@
 //!    bits in the buffer meanwhile.
 //! 7. A hook may run in a critical section. It raises no error, takes no PostgreSQL memory or
 //!    lock, never unwinds or waits without a bound, and leaves `errno` as the real call would.
-//! 8. After a crash, the map starts empty.
+//! 8. After a crash, the map starts empty. A saved map is taken only for files that have not changed.
 //! 9. If a call that can change a file cannot be redirected, nothing is, and the tier stays off.
 //!    `mlcache.enabled = off` stops lookups, never invalidations.
 //! 10. Hints affect speed only.
@@ -25,10 +25,12 @@ mod ahead;
 mod announced;
 mod batch;
 mod buffers;
+mod call;
 mod descriptors;
 mod files;
 mod hooks;
 mod imports;
+mod issuer;
 mod offers;
 mod os_cache;
 mod purpose;
@@ -41,22 +43,37 @@ mod write;
 use std::cell::Cell;
 
 use mlcache_page_map::{Entry, FileKey};
-use mlcache_protocol::{PAGE_BYTES, PageName, PageRequest};
+use mlcache_protocol::{PAGE_BYTES, Page, PageName, PageRequest};
 use nix::errno::Errno;
 use pgrx::pg_sys;
+use zerocopy::{FromBytes, IntoBytes};
 
-pub use self::survey::{forget_file, survey_file};
-use crate::postgres::ProcessLocal;
+pub use self::survey::{Learn, forget_file, known_blocks, survey_file};
+use crate::postgres::{ProcessLocal, setting};
 use crate::shared::Shared;
 
-const _: () = assert!(pg_sys::BLCKSZ as usize == PAGE_BYTES);
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("this PostgreSQL has blocks of {0} bytes, and mlcache needs {PAGE_BYTES}")]
+    BlockSize(String),
+    #[error(transparent)]
+    Imports(#[from] imports::Error),
+}
 
 static INTERCEPTED: ProcessLocal<Cell<bool>> = ProcessLocal::new(Cell::new(false));
 
 /// Call it in the postmaster, whose children inherit the redirection.
-pub fn intercept() -> Result<(), imports::Error> {
+pub fn intercept() -> Result<(), Error> {
+    // The library may have been built with the headers of another build.
+    let block_size = setting(c"block_size").unwrap_or_default();
+    if block_size.parse() != Ok(PAGE_BYTES) {
+        return Err(Error::BlockSize(block_size));
+    }
     imports::redirect(&hooks::redirections(), &hooks::UNHANDLED)?;
     INTERCEPTED.set(true);
+    os_cache::set_direct(
+        setting(c"debug_io_direct").is_some_and(|kinds| kinds.to_lowercase().contains("data")),
+    );
     // SAFETY: it only counts, here for each process's socket to the proxy.
     unsafe { pg_sys::ReserveExternalFD() };
     Ok(())
@@ -77,6 +94,11 @@ fn outcome_of(returned: isize) -> Outcome {
 }
 
 const WHOLE_PAGE: Outcome = Ok(PAGE_BYTES as isize);
+
+/// As `O_DIRECT` needs it.
+#[derive(Clone, IntoBytes, FromBytes)]
+#[repr(C, align(4096))]
+struct Aligned(Page);
 
 /// One block of one open relation file.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -10,6 +10,7 @@ use mlcache_protocol::PAGE_BYTES;
 use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
 
 use super::Location;
+use super::call::MAX_BLOCKS;
 use crate::postgres::ProcessLocal;
 use crate::settings::{OS_CACHE, OsCache};
 
@@ -22,22 +23,34 @@ const PAGE: off_t = PAGE_BYTES as off_t;
 /// The last device that was asked about, and whether `cachestat` works there.
 static LAST_DEVICE: ProcessLocal<Cell<Option<(u64, bool)>>> = ProcessLocal::new(Cell::new(None));
 
-pub fn is_bypassed() -> bool {
-    OS_CACHE.get() == OsCache::Bypass
+/// PostgreSQL opens relations with `O_DIRECT`.
+static IS_DIRECT: ProcessLocal<Cell<bool>> = ProcessLocal::new(Cell::new(false));
+
+pub fn set_direct(is_direct: bool) {
+    IS_DIRECT.set(is_direct);
 }
 
-/// Starts no read, as `RWF_NOWAIT` would.
-pub(super) fn holds(fd: c_int, location: &Location) -> bool {
+pub fn is_direct() -> bool {
+    IS_DIRECT.get()
+}
+
+pub fn is_bypassed() -> bool {
+    OS_CACHE.get() == OsCache::Bypass || is_direct()
+}
+
+/// Whether it has all of this many blocks. Starts no read, as `RWF_NOWAIT` would.
+pub(super) fn holds(fd: c_int, location: &Location, blocks: u32) -> bool {
+    let bytes = blocks.min(MAX_BLOCKS) as usize * PAGE_BYTES;
     let device = location.file.inode.device;
     let has_cachestat = match LAST_DEVICE.get() {
         Some((last, works)) if last == device => works,
         // On an overlay, `cachestat` describes an empty stand-in for the real file.
         _ => !is_on_overlay(fd),
     };
-    let answer = has_cachestat.then(|| cachestat(fd, location.offset()));
+    let answer = has_cachestat.then(|| cachestat(fd, location.offset(), bytes));
     let answer = answer.flatten();
     LAST_DEVICE.set(Some((device, answer.is_some())));
-    answer.unwrap_or_else(|| mincore(fd, location.offset()))
+    answer.unwrap_or_else(|| mincore(fd, location.offset(), bytes))
 }
 
 fn is_on_overlay(fd: c_int) -> bool {
@@ -51,28 +64,28 @@ fn os_page_bytes() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-fn cachestat(fd: c_int, offset: off_t) -> Option<bool> {
-    let range = [offset as u64, PAGE_BYTES as u64];
+fn cachestat(fd: c_int, offset: off_t, bytes: usize) -> Option<bool> {
+    let range = [offset as u64, bytes as u64];
     // Cached, dirty, in writeback, evicted and recently evicted.
     let mut pages = [0_u64; 5];
     // SAFETY: both arrays have the layout of the kernel's structs.
     let failed = unsafe { libc::syscall(SYS_CACHESTAT, fd, &range, &mut pages, 0) } != 0;
-    (!failed).then(|| pages[0] as usize * os_page_bytes() >= PAGE_BYTES)
+    (!failed).then(|| pages[0] as usize * os_page_bytes() >= bytes)
 }
 
-fn mincore(fd: c_int, offset: off_t) -> bool {
+fn mincore(fd: c_int, offset: off_t, bytes: usize) -> bool {
     use libc::{MAP_FAILED, MAP_SHARED, PROT_NONE};
     let start = offset - offset % os_page_bytes() as off_t;
-    let mut resident = [1_u8; PAGE_BYTES / 4096];
+    let mut resident = [1_u8; MAX_BLOCKS as usize * PAGE_BYTES / 4096];
     // SAFETY: the mapping is never touched, and `resident` has a byte for each of its OS pages.
     unsafe {
         let anywhere = std::ptr::null_mut();
-        let mapped = libc::mmap(anywhere, PAGE_BYTES, PROT_NONE, MAP_SHARED, fd, start);
+        let mapped = libc::mmap(anywhere, bytes, PROT_NONE, MAP_SHARED, fd, start);
         if mapped == MAP_FAILED {
             return false;
         }
-        let answered = libc::mincore(mapped, PAGE_BYTES, resident.as_mut_ptr()) == 0;
-        libc::munmap(mapped, PAGE_BYTES);
+        let answered = libc::mincore(mapped, bytes, resident.as_mut_ptr()) == 0;
+        libc::munmap(mapped, bytes);
         answered && resident.iter().all(|byte| byte & 1 == 1)
     }
 }
@@ -89,6 +102,9 @@ pub(super) fn drop_behind(fd: c_int, location: &Location, was_read_from_file: bo
 
 /// Starts to read these blocks of a file.
 pub(super) fn prefetch(fd: c_int, blocks: Range<u32>) {
+    if is_direct() {
+        return;
+    }
     let (offset, bytes) = (
         off_t::from(blocks.start) * PAGE,
         blocks.len() as off_t * PAGE,

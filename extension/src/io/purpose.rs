@@ -1,11 +1,13 @@
 //! Why a block is being read, as far as a file hook can tell.
 
 use mlcache_protocol::Fork;
-use pgrx::pg_sys::{self, ProgressCommandType};
+use pgrx::pg_sys;
 
 use super::Location;
+use super::issuer::Issuer;
 use crate::plans;
-use crate::postgres::is_parallel_worker;
+
+use crate::shared::RelationState;
 
 /// After this many ascending reads, a reader that nothing else describes counts as a scan.
 const SHORTEST_SCAN: u32 = 8;
@@ -22,9 +24,18 @@ pub enum Purpose {
 
 impl Purpose {
     /// `run` is the ascending reads of the file that came just before.
-    pub(super) fn of(location: &Location, run: u32) -> Self {
+    pub(super) fn of(
+        location: &Location,
+        run: u32,
+        issuer: Issuer,
+        relation: Option<&RelationState>,
+    ) -> Self {
         let name = location.file.name;
-        let through_ring = plans::scans_through_ring(name.relation);
+        let through_ring = match issuer.is_other() {
+            false => plans::scans_through_ring(name.relation),
+            true if issuer.is_sweeping() => None,
+            true => relation.and_then(|relation| relation.readers.scan_through_ring()),
+        };
         let is_catalog = name.relation.relfilenode < pg_sys::FirstNormalObjectId;
         match through_ring {
             _ if name.fork != Fork::Main => Self::Planned {
@@ -34,10 +45,10 @@ impl Purpose {
             None if is_catalog => Self::Planned {
                 through_ring: run >= SHORTEST_SCAN,
             },
-            None if is_sweeping() => Self::Sweep,
+            None if issuer.is_sweeping() => Self::Sweep,
             None if plans::is_running() => Self::Stray,
             // It helps with an index build or a VACUUM, which only its leader reports.
-            None if is_parallel_worker() => Self::Sweep,
+            None if issuer.is_parallel_worker() => Self::Sweep,
             None if run >= SHORTEST_SCAN => Self::Sweep,
             // It may be the start of a scan.
             None if run > 0 || location.number() == 0 => Self::Planned {
@@ -50,25 +61,5 @@ impl Purpose {
     /// PostgreSQL will drop the page at once, so the read is a READ-SAVE.
     pub fn is_scan(self) -> bool {
         matches!(self, Self::Planned { through_ring: true } | Self::Sweep)
-    }
-}
-
-/// From the progress report, which autovacuum makes too.
-fn is_sweeping() -> bool {
-    const COPY_COMMAND: usize = 4;
-    const COPY_TO: i64 = 2;
-    // SAFETY: the entry is null or this process's own, which only it writes.
-    let Some(status) = (unsafe { pg_sys::MyBEEntry.as_ref() }) else {
-        return false;
-    };
-    match status.st_progress_command {
-        ProgressCommandType::PROGRESS_COMMAND_VACUUM
-        | ProgressCommandType::PROGRESS_COMMAND_ANALYZE
-        | ProgressCommandType::PROGRESS_COMMAND_CLUSTER
-        | ProgressCommandType::PROGRESS_COMMAND_CREATE_INDEX => true,
-        ProgressCommandType::PROGRESS_COMMAND_COPY => {
-            status.st_progress_param[COPY_COMMAND] == COPY_TO
-        }
-        _ => false,
     }
 }

@@ -20,12 +20,15 @@ static CONNECTION: ProcessLocal<Cell<Option<(Origin, Connection)>>> =
 
 /// Makes one request, which may take `mlcache.timeout` at most. What arrives is not verified.
 /// A failure closes the connection, so that no late reply is ever read, and takes the link down.
+/// So does a tier that has become slower than the disk.
 pub fn ask<T>(
     shared: &Shared,
     epoch: Epoch,
+    pages: usize,
     request: impl FnOnce(&mut Connection, Instant) -> Result<T, Error>,
 ) -> Option<T> {
-    let deadline = Instant::now() + settings::timeout();
+    let started = Instant::now();
+    let deadline = started + settings::timeout();
     let answer = settings::with_proxy_socket(|path: &Path| {
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
         let origin = (epoch, hasher.hash_one(path.as_os_str().as_bytes()));
@@ -37,7 +40,8 @@ pub fn ask<T>(
         CONNECTION.set(Some((origin, connection)));
         Some(answer)
     });
-    if answer.is_none() {
+    shared.pace.note_answer(pages, started.elapsed());
+    if answer.is_none() || shared.pace.is_slow() {
         shared.link.take_down(epoch);
         shared.alarm.wake();
     }

@@ -10,7 +10,9 @@ use mlcache_protocol::{Happening, Offer, PAGE_BYTES, Page, WriteCause, WriteItem
 use pgrx::pg_sys::{self, BackendType};
 
 use super::buffers::Buffer;
-use super::{Location, Outcome, WHOLE_PAGE, descriptors, files, offers, os_cache, outcome_of};
+use super::{
+    Aligned, Location, Outcome, WHOLE_PAGE, descriptors, files, offers, os_cache, outcome_of,
+};
 use crate::settings;
 use crate::shared::{Elsewhere, Resident, Shared};
 
@@ -30,12 +32,12 @@ pub unsafe fn write(
         let end = offset.checked_add_unsigned(bytes as u64);
         return files::change(shared, fd, end.map(|end| offset..end), real);
     };
-    let mut page = Page::ZEROS;
+    let Aligned(page) = &mut Aligned(Page::ZEROS);
     // SAFETY: `source` is a page. Others may be setting hint bits in it; whichever of those the
     // copy catches, it is a valid page, and from here on only the copy is used.
     unsafe { libc::memcpy(page.0.as_mut_ptr().cast(), source.cast(), PAGE_BYTES) };
     // The compiler must not conclude that it may read the source in place of the copy.
-    std::hint::black_box(&mut page);
+    std::hint::black_box(&mut *page);
 
     let (mut outcome, mut new) = (WHOLE_PAGE, None);
     let old = shared.map.write(&location.file, location.block, || {
@@ -43,7 +45,7 @@ pub unsafe fn write(
         let written = unsafe { libc::pwrite(fd, page.0.as_ptr().cast(), PAGE_BYTES, offset) };
         outcome = outcome_of(written);
         if outcome == WHOLE_PAGE {
-            new = Entry::of(&mut page, location.file.name.fork);
+            new = Entry::of(page, location.file.name.fork);
         }
         new
     });
@@ -51,14 +53,14 @@ pub unsafe fn write(
     // SAFETY: a relation file is being written from `source`.
     let buffer = unsafe { Buffer::at(shared, source).or_else(|| Buffer::being_flushed(shared)) };
     if let Some(buffer) = &buffer {
-        note_resident(shared, buffer, location, &page);
+        note_resident(shared, buffer, location, page);
     }
     if shared.link.is_up() {
         let cause = buffer.as_ref().map_or(WriteCause::Bulk, |_| flush_cause());
         if let Some(old) = old.filter(|old| new.is_none_or(|new| new.digest != old.digest)) {
             retire(shared, location, &old, cause);
         }
-        let is_sent = new.is_some_and(|new| offer(shared, location, &new, cause, &page));
+        let is_sent = new.is_some_and(|new| offer(shared, location, &new, cause, page));
         // Its eviction is near, and a demotion would send the same bytes again.
         if let Some(buffer) = buffer.filter(|_| is_sent && cause.is_for_eviction()) {
             buffer.note_in_tier();

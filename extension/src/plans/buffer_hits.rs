@@ -7,6 +7,7 @@ use pgrx::prelude::*;
 
 use crate::postgres::{ProcessLocal, is_parallel_worker};
 use crate::shared::{self, Shared};
+use crate::version;
 
 static COUNTED: ProcessLocal<Cell<i64>> = ProcessLocal::new(Cell::new(0));
 
@@ -54,12 +55,11 @@ impl Counts {
 
 /// This process's own. They go back to 0 only between transactions.
 pub fn of_relation(oid: u32) -> Counts {
-    // SAFETY: the entry is null, or this process's own.
-    let pending = unsafe { pg_sys::find_tabstat_entry(oid.into()).as_ref() };
-    pending.map_or(Counts::default(), |entry| Counts {
-        accesses: entry.t_counts.t_blocks_fetched as u64,
-        hits: entry.t_counts.t_blocks_hit as u64,
-    })
+    let (accesses, hits) = version::pending_block_counts(oid.into()).unwrap_or_default();
+    Counts {
+        accesses: accesses as u64,
+        hits: hits as u64,
+    }
 }
 
 pub fn are_counted() -> bool {

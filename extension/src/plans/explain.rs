@@ -1,6 +1,7 @@
 //! Adds the tier's hits to `EXPLAIN (ANALYZE, BUFFERS)`, where they are otherwise just reads.
 //!
 //! They are printed as the executor ends, which is after the plan and before the execution time.
+//! An EXPLAIN inside a function is left alone, since a program parses it.
 
 use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
@@ -8,33 +9,13 @@ use std::ptr::{null, null_mut};
 
 use mlcache_hinting::Access;
 use pgrx::pg_sys::{
-    BufferUsage, ExplainFormat, ExplainState, IntoClause, ParamListInfo, PlannedStmt, Query,
-    QueryEnvironment,
+    ExplainFormat, ExplainState, IntoClause, ParamListInfo, Query, QueryEnvironment,
 };
 use pgrx::prelude::*;
 
 use crate::postgres::{ProcessLocal, when_reset};
 use crate::shared::{self, Ledger, Shared};
-
-// pgrx's own declarations of these are guarded.
-unsafe extern "C-unwind" {
-    fn pg_plan_query(
-        query: *mut Query,
-        text: *const c_char,
-        options: c_int,
-        values: ParamListInfo,
-    ) -> *mut PlannedStmt;
-    fn ExplainOnePlan(
-        plan: *mut PlannedStmt,
-        into: *mut IntoClause,
-        output: *mut ExplainState,
-        text: *const c_char,
-        values: ParamListInfo,
-        environment: *mut QueryEnvironment,
-        planning_time: *const libc::timespec,
-        planning_buffers: *const BufferUsage,
-    );
-}
+use crate::version::explain_one_query;
 
 #[derive(Clone, Copy)]
 struct Explained {
@@ -60,7 +41,6 @@ pub fn install() {
     }
 }
 
-/// PostgreSQL 15 exports no standard function to call, so this plans and times as it would.
 unsafe extern "C-unwind" fn explain(
     query: *mut Query,
     options: c_int,
@@ -72,26 +52,16 @@ unsafe extern "C-unwind" fn explain(
 ) {
     // SAFETY: the hook's own arguments. An error jumps over this frame, which has nothing to drop.
     unsafe {
-        if let Some(next) = NEXT_HOOK {
-            expect(output, text);
-            next(query, options, into, output, text, values, environment);
-        } else {
-            let (before, started) = (pg_sys::pgBufferUsage, std::time::Instant::now());
-            let plan = pg_plan_query(query, text, options, values);
-            let (took, mut used) = (started.elapsed(), BufferUsage::default());
-            let took = libc::timespec {
-                tv_sec: took.as_secs() as libc::time_t,
-                tv_nsec: took.subsec_nanos().into(),
-            };
-            pg_sys::BufferUsageAccumDiff(&mut used, &raw const pg_sys::pgBufferUsage, &before);
-            expect(output, text);
-            let used = if (*output).buffers {
-                &raw const used
-            } else {
-                null()
-            };
-            ExplainOnePlan(plan, into, output, text, values, environment, &took, used);
-        }
+        expect(output, text);
+        NEXT_HOOK.unwrap_or(explain_one_query)(
+            query,
+            options,
+            into,
+            output,
+            text,
+            values,
+            environment,
+        );
         EXPECTED.set(null_mut());
     }
 }
@@ -103,7 +73,10 @@ unsafe extern "C-unwind" fn expect(output: *mut ExplainState, text: *const c_cha
     }
     // SAFETY: the output was allocated in a context, with which it goes after an error.
     unsafe {
-        if (*output).analyze && (*output).buffers {
+        let client = pg_sys::debug_query_string;
+        let is_from_client =
+            !client.is_null() && !text.is_null() && CStr::from_ptr(client) == CStr::from_ptr(text);
+        if (*output).analyze && (*output).buffers && is_from_client {
             when_reset(pg_sys::GetMemoryChunkContext(output.cast()), forget, 0);
             EXPECTED.set(output);
             EXPECTED_TEXT.set(text);

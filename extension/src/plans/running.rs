@@ -10,8 +10,8 @@ use pgrx::prelude::*;
 
 use super::buffer_hits::{self, Counts};
 use crate::postgres::{ProcessLocal, is_parallel_worker, shared_buffers, when_reset};
-use crate::settings;
 use crate::shared::{self, Shared};
+use crate::{settings, version};
 
 struct Query {
     /// The address of its executor state.
@@ -36,9 +36,29 @@ static QUERIES: ProcessLocal<RefCell<Vec<Query>>> = ProcessLocal::new(RefCell::n
 /// Whether PostgreSQL reads this relation through a ring of buffers, and so keeps none of it.
 /// `None` if no running query names it. A file hook may call this.
 pub fn scans_through_ring(relation: RelationName) -> Option<bool> {
-    let usage = find(relation)?.usage;
+    find(relation).as_ref().map(is_through_ring)
+}
+
+fn is_through_ring(Access { usage, .. }: &Access) -> bool {
     let is_large = usage.blocks as usize > shared_buffers() / 4;
-    Some(is_large && usage.scanned > 0.0 && usage.scanned >= usage.random)
+    is_large && usage.scanned > 0.0 && usage.scanned >= usage.random
+}
+
+/// Tells I/O workers of a query that begins, with 1, or ends, with -1.
+fn add_readers(shared: &Shared, ranges: &[Range], queries: i32) {
+    for parts in ranges
+        .chunk_by(is_same_relation)
+        .filter(|_| version::HAS_IO_WORKERS)
+    {
+        let access = &parts[0].access;
+        let relation = match queries {
+            1.. => shared.relations.find_or_add(access.relation),
+            _ => shared.relations.find(access.relation),
+        };
+        if let Some(relation) = relation {
+            relation.readers.add(is_through_ring(access), queries);
+        }
+    }
 }
 
 /// Whether a query that reads any relation is under way. A file hook may call this.
@@ -78,6 +98,7 @@ pub fn begin(shared: &Shared, state: &pg_sys::EState, accesses: Vec<Access>) {
             .then(|| buffer_hits::of_relation(first.access.oid));
         first.is_observed = !first.access.is_written && outer.is_none_or(|outer| !outer.is_written);
     }
+    add_readers(shared, &ranges, 1);
     QUERIES.borrow_mut().push(Query { id, ranges });
 }
 
@@ -169,9 +190,13 @@ unsafe extern "C-unwind" fn gone(id: *mut c_void) {
     let Some(position) = queries.iter().rposition(|query| query.id == id.addr()) else {
         return;
     };
-    for Range { access, begun, .. } in queries.remove(position).ranges {
+    let (ranges, Some(shared)) = (queries.remove(position).ranges, shared::get()) else {
+        return;
+    };
+    add_readers(shared, &ranges, -1);
+    for Range { access, begun, .. } in ranges {
         if let Some(begun) = begun
-            && let Some(relation) = shared::get().and_then(|s| s.relations.find(access.relation))
+            && let Some(relation) = shared.relations.find(access.relation)
         {
             relation.range(access.part).profile.end(begun);
         }

@@ -100,8 +100,9 @@ pub fn measure(relation: &pg_sys::RelationData, freshness: Freshness) -> Option<
         )
     };
     let planned = known(oid).planned;
-    let tuples_per_block = (planned.and_then(|planned| planned.tuples_per_block))
-        .or(density(class.reltuples.into(), class.relpages.into()))
+    // The planner's may be a guess from before the relation was analysed.
+    let tuples_per_block = density(class.reltuples.into(), class.relpages.into())
+        .or(planned.and_then(|planned| planned.tuples_per_block))
         .unwrap_or(USUAL_TUPLES_PER_BLOCK);
     let guessed_height = || {
         let below_metapage = f64::from(blocks.max(2) - 1);

@@ -39,8 +39,11 @@ fn numbers(table: Oid, column: i16, kind: u32) -> Option<Vec<f32>> {
 pub fn keys(table: Oid, column: i16) -> Option<Keys> {
     // SAFETY: the plan holds a lock on the table.
     let is_readable = unsafe {
-        pg_sys::pg_class_aclcheck(table, pg_sys::GetUserId(), pg_sys::ACL_SELECT)
-            == pg_sys::AclResult::ACLCHECK_OK
+        pg_sys::pg_class_aclcheck(
+            table,
+            pg_sys::GetUserId(),
+            pg_sys::ACL_SELECT as pg_sys::AclMode,
+        ) == pg_sys::AclResult::ACLCHECK_OK
             && pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true)
                 != pg_sys::CheckEnableRlsResult::RLS_ENABLED as c_int
     };

@@ -35,17 +35,14 @@ impl Ledger {
 
 #[derive(FromZeros)]
 pub struct Ledgers {
-    /// The backend id of each one's leader. They share one cache line.
+    /// The process id of each one's leader. They share one cache line.
     owners: [AtomicI32; LEDGERS],
     ledgers: [Ledger; LEDGERS],
 }
 
-fn leader() -> i32 {
-    // SAFETY: plain reads of globals, in the only thread.
-    match unsafe { (pg_sys::ParallelLeaderBackendId, pg_sys::MyBackendId) } {
-        (pg_sys::InvalidBackendId, own) => own,
-        (leader, _) => leader,
-    }
+fn own_id() -> i32 {
+    // SAFETY: a plain read of a global, in the only thread.
+    unsafe { pg_sys::MyProcPid }
 }
 
 impl Ledgers {
@@ -54,7 +51,7 @@ impl Ledgers {
         self.close();
         let claim = |owner: &AtomicI32| {
             owner
-                .compare_exchange(FREE, leader(), Relaxed, Relaxed)
+                .compare_exchange(FREE, own_id(), Relaxed, Relaxed)
                 .is_ok()
         };
         let ledger = &self.ledgers[self.owners.iter().position(claim)?];
@@ -67,14 +64,14 @@ impl Ledgers {
     }
 
     pub fn close(&self) {
-        if let Some(own) = self.own() {
+        if let Some(own) = self.place(own_id()) {
             self.owners[own].store(FREE, Relaxed);
         }
     }
 
     /// A file hook may call this.
-    pub fn note_hit(&self, relfilenode: u32) {
-        let Some(ledger) = self.own().map(|own| &self.ledgers[own]) else {
+    pub fn note_hit(&self, leader: i32, relfilenode: u32) {
+        let Some(ledger) = self.place(leader).map(|place| &self.ledgers[place]) else {
             return;
         };
         ledger.total.fetch_add(1, Relaxed);
@@ -87,8 +84,7 @@ impl Ledgers {
         }
     }
 
-    fn own(&self) -> Option<usize> {
-        let leader = leader();
+    fn place(&self, leader: i32) -> Option<usize> {
         self.owners
             .iter()
             .position(|owner| owner.load(Relaxed) == leader)

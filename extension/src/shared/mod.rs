@@ -1,9 +1,11 @@
 //! What the processes of one instance share. It is part of PostgreSQL's main shared memory, so a
 //! crash, which discards that, also empties the page map.
 
+mod choices;
 mod frames;
 mod ledgers;
 mod link;
+mod pace;
 mod relations;
 mod tracing;
 
@@ -20,14 +22,16 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::prelude::*;
 use zerocopy::FromZeros;
 
+use self::choices::Published;
 pub use self::frames::{Elsewhere, Frame, Resident};
 pub use self::ledgers::{Ledger, Ledgers};
 pub use self::link::{Alarm, Epoch, Link};
+use self::pace::Pace;
 pub use self::relations::{RangeState, RelationState, Relations, Sending};
 use self::tracing::{QUEUED_EVENTS, Tracing};
 use crate::identity::Identity;
 use crate::postgres::{ProcessLocal, shared_buffers};
-use crate::settings;
+use crate::{restart, settings};
 
 const WRITE_NOTICES: usize = 16_384;
 
@@ -38,6 +42,7 @@ pub struct Fixed {
     /// The [`Sending`] of ranges that the tier has no hint for.
     pub unhinted: AtomicU8,
     pub link: Link,
+    pub pace: Pace,
     pub alarm: Alarm,
     pub tracing: Tracing,
     pub ledgers: Ledgers,
@@ -58,6 +63,8 @@ pub struct Shared {
     pub map: PageMap<'static>,
     /// One for each shared buffer.
     pub frames: &'static [Frame],
+    /// One for each backend, where there are I/O workers.
+    choices: &'static [Published],
     pub pages: Outbox<'static, StoreItem>,
     pub writes: Outbox<'static, WriteItem>,
     pub events: Outbox<'static, TraceItem>,
@@ -149,6 +156,7 @@ struct Plan {
     files: Extent<FileBucket>,
     blocks: Extent<BlockBucket>,
     frames: Extent<Frame>,
+    choices: Extent<Published>,
     pages: Extent<Slot<StoreItem>>,
     writes: Extent<Slot<WriteItem>>,
     events: Extent<Slot<TraceItem>>,
@@ -164,6 +172,7 @@ impl Plan {
             files: Extent::append(&mut whole, files),
             blocks: Extent::append(&mut whole, blocks),
             frames: Extent::append(&mut whole, shared_buffers()),
+            choices: Extent::append(&mut whole, Published::length()),
             pages: Extent::append(&mut whole, settings::QUEUE_BLOCKS.get() as usize),
             writes: Extent::append(&mut whole, WRITE_NOTICES),
             events: Extent::append(&mut whole, QUEUED_EVENTS),
@@ -229,10 +238,12 @@ unsafe extern "C-unwind" fn startup() {
                 blocks: plan.blocks.at(base),
             }),
             frames: plan.frames.at(base),
+            choices: plan.choices.at(base),
             pages: Outbox::new(&fixed.page_cursors, plan.pages.at(base)),
             writes: Outbox::new(&fixed.write_cursors, plan.writes.at(base)),
             events: Outbox::new(&fixed.event_cursors, plan.events.at(base)),
         }
     };
+    restart::started(shared.map);
     SHARED.set(Some(Box::leak(Box::new(shared))));
 }

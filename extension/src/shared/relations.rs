@@ -117,8 +117,35 @@ impl RangeState {
     }
 }
 
+/// The running queries that name a relation, for I/O workers, which run none themselves.
+#[derive(FromZeros)]
+pub struct Readers {
+    through_ring: AtomicU32,
+    others: AtomicU32,
+}
+
+impl Readers {
+    pub fn add(&self, through_ring: bool, queries: i32) {
+        let count = if through_ring {
+            &self.through_ring
+        } else {
+            &self.others
+        };
+        let _always_changed = count.fetch_update(Relaxed, Relaxed, |old| {
+            Some(old.saturating_add_signed(queries))
+        });
+    }
+
+    /// Whether any does, since it is mostly scans that use I/O workers. `None` without a reader.
+    pub fn scan_through_ring(&self) -> Option<bool> {
+        let through_ring = self.through_ring.load(Relaxed) > 0;
+        (through_ring || self.others.load(Relaxed) > 0).then_some(through_ring)
+    }
+}
+
 #[derive(FromZeros)]
 pub struct RelationState {
+    pub readers: Readers,
     pub counters: Counters<AtomicU64>,
     /// About [`Part::Main`].
     pub advice: SharedAdvice,
@@ -179,6 +206,8 @@ impl Relations {
         let state = &self.states[slot];
         state.reset_counters();
         state.advice.clear();
+        state.readers.through_ring.store(0, Relaxed);
+        state.readers.others.store(0, Relaxed);
         for range in &state.ranges {
             range.profile.clear();
             range.held.store(0, Relaxed);

@@ -63,17 +63,53 @@ fn read_plan(
     }))
 }
 
+/// Whether explaining it runs nothing. EXPLAIN does evaluate the arguments of an EXECUTE.
+///
+/// # Safety
+///
+/// `statement` is a node from the parser.
+unsafe fn is_inert(statement: *const pg_sys::Node) -> bool {
+    // SAFETY: each node is of the type that its tag names.
+    unsafe {
+        let is_constant = |value: &pg_sys::Node| match value.type_ {
+            NodeTag::T_TypeCast => {
+                let cast = std::ptr::from_ref(value).cast::<pg_sys::TypeCast>();
+                (*(*cast).arg).type_ == NodeTag::T_A_Const
+            }
+            kind => kind == NodeTag::T_A_Const,
+        };
+        match (*statement).type_ {
+            NodeTag::T_CreateTableAsStmt => {
+                is_inert((*statement.cast::<pg_sys::CreateTableAsStmt>()).query)
+            }
+            NodeTag::T_ExecuteStmt => {
+                items((*statement.cast::<pg_sys::ExecuteStmt>()).params).all(is_constant)
+            }
+            _ => true,
+        }
+    }
+}
+
 /// PostgreSQL checks the caller's privileges. The text is first parsed alone, so that it can
 /// neither add a statement nor turn into an option of `EXPLAIN`.
 fn explain(query: &[u8]) {
     let terminated = |text: &[u8]| CString::new(text).expect("a text value holds no zero byte");
     // SAFETY: the parser returns a list of statements, each with a node.
-    let kinds: Vec<NodeTag> = unsafe {
+    let kinds: Vec<(NodeTag, bool)> = unsafe {
         let statements = pg_sys::pg_parse_query(terminated(query).as_ptr());
         let statements = items::<pg_sys::RawStmt>(statements);
-        statements.map(|raw| (*raw.stmt).type_).collect()
+        statements
+            .map(|raw| ((*raw.stmt).type_, is_inert(raw.stmt)))
+            .collect()
     };
-    if !matches!(kinds[..], [kind] if WITH_PLANS.contains(&kind)) {
+    if let [(_, false)] = kinds[..] {
+        fail(
+            PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+            "the arguments of EXECUTE must be constants, since they would be evaluated",
+            "Write out their values.",
+        );
+    }
+    if !matches!(kinds[..], [(kind, _)] if WITH_PLANS.contains(&kind)) {
         fail(
             PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
             "query must be exactly one statement that has a plan",

@@ -1,8 +1,9 @@
 //! `survey` and `forget`: the page map's knowledge of whole relations.
 
-use std::ffi::{CStr, OsStr};
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -11,9 +12,10 @@ use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
 use super::{fail, preloaded, required};
-use crate::io::{forget_file, is_intercepted, survey_file};
+use crate::io::{Learn, forget_file, is_intercepted, survey_file};
 use crate::postgres::storage_name;
 use crate::settings;
+use crate::version::Locator;
 
 const ALL_RELATIONS: &str = "SELECT oid FROM pg_class WHERE pg_relation_filenode(oid) IS NOT NULL";
 /// A relation with its partitions, and their TOAST tables and indexes.
@@ -63,10 +65,11 @@ fn survey(relations: Vec<Oid>) -> i64 {
     let mut blocks = 0;
     for oid in relations {
         for_each_file(oid, |file, name| {
-            let between_reads = || {
+            let before_read = |_: u32| {
                 pg_sys::check_for_interrupts!();
+                ControlFlow::Continue(())
             };
-            blocks += i64::from(survey_file(shared, file, name, between_reads)?);
+            blocks += i64::from(survey_file(shared, file, name, Learn::All, before_read)?);
             Ok(())
         });
     }
@@ -107,7 +110,7 @@ fn for_each_file(oid: Oid, mut work: impl FnMut(&File, RelationFile) -> io::Resu
     };
     let forks = pg_sys::ForkNumber::MAIN_FORKNUM..=pg_sys::ForkNumber::INIT_FORKNUM;
     for fork in forks.filter(|_| storage_name(relation).is_some()) {
-        let first = fork_path(relation.rd_node, fork);
+        let first = Locator::of(relation).path(fork);
         for segment in 0.. {
             let path = match segment {
                 0 => first.clone(),
@@ -131,16 +134,4 @@ fn for_each_file(oid: Oid, mut work: impl FnMut(&File, RelationFile) -> io::Resu
     }
     // SAFETY: it is open under this lock.
     unsafe { pg_sys::relation_close(relation, lock) };
-}
-
-fn fork_path(node: pg_sys::RelFileNode, fork: pg_sys::ForkNumber::Type) -> Vec<u8> {
-    let permanent = pg_sys::InvalidBackendId;
-    // SAFETY: the result is a C string that is ours to free.
-    unsafe {
-        let path =
-            pg_sys::GetRelationPath(node.dbNode, node.spcNode, node.relNode, permanent, fork);
-        let bytes = CStr::from_ptr(path).to_bytes().to_vec();
-        pg_sys::pfree(path.cast());
-        bytes
-    }
 }

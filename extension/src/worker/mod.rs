@@ -3,20 +3,23 @@
 //!
 //! It connects to no database, so that it holds up neither DROP DATABASE nor recovery.
 
+mod process;
 mod queues;
 mod reports;
+mod surveyor;
 mod uplink;
 
-use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pgrx::bgworkers::BackgroundWorkerBuilder;
 use pgrx::prelude::*;
 
+use self::process::{handle_signals, sleep};
 use self::queues::Queues;
 use self::reports::Reports;
 use self::uplink::Uplink;
+use crate::settings;
 use crate::shared::{self, Shared};
 
 /// How long the proxy may take over anything but a read. It gives the server a second.
@@ -24,16 +27,6 @@ pub const CONTROL_TIMEOUT: Duration = Duration::from_secs(2);
 /// While pages keep coming, the worker waits this long for a batch of this many.
 const BATCH_WAIT: Duration = Duration::from_millis(5);
 const BATCH_PAGES: usize = 32;
-
-unsafe extern "C-unwind" {
-    fn SignalHandlerForConfigReload(signal: c_int);
-    fn SignalHandlerForShutdownRequest(signal: c_int);
-}
-
-unsafe extern "C" {
-    static mut ConfigReloadPending: c_int;
-    static mut ShutdownRequestPending: c_int;
-}
 
 pub fn register() {
     BackgroundWorkerBuilder::new("mlcache sender")
@@ -46,12 +39,7 @@ pub fn register() {
 #[pg_guard]
 #[unsafe(no_mangle)]
 pub extern "C-unwind" fn mlcache_worker(_argument: pg_sys::Datum) {
-    // SAFETY: these are PostgreSQL's own handlers, set as its own workers set them.
-    unsafe {
-        pg_sys::pqsignal(libc::SIGHUP, Some(SignalHandlerForConfigReload));
-        pg_sys::pqsignal(libc::SIGTERM, Some(SignalHandlerForShutdownRequest));
-        pg_sys::BackgroundWorkerUnblockSignals();
-    }
+    process::begin();
     if let Some(shared) = shared::get() {
         run(shared);
     }
@@ -64,6 +52,7 @@ fn run(shared: &'static Shared) {
     let mut queues = Queues::new(shared);
     let mut reports = Reports::new(shared);
     let mut mismatches = shared.counters.mismatches.load(Relaxed);
+    let mut has_surveyed = false;
     while handle_signals() {
         shared.alarm.unset();
         log_mismatches(shared, &mut mismatches);
@@ -71,6 +60,12 @@ fn run(shared: &'static Shared) {
         uplink.maintain(|connection| reports.send(connection));
         if reports.due() <= Instant::now() {
             uplink.with(|connection| reports.send(connection));
+        }
+        if settings::SURVEY_BLOCKS_PER_SECOND.get() == 0 {
+            has_surveyed = false;
+        } else if shared.link.is_up() && settings::ENABLED.get() && !has_surveyed {
+            has_surveyed = true;
+            surveyor::launch();
         }
         let was_busy = queues.send(&mut uplink);
 
@@ -83,30 +78,6 @@ fn run(shared: &'static Shared) {
             waiting if waiting < BATCH_PAGES || !was_busy => sleep(pause.min(BATCH_WAIT)),
             _ => sleep(Duration::ZERO),
         }
-    }
-}
-
-/// Returns whether to go on.
-fn handle_signals() -> bool {
-    // SAFETY: the flags are written only by signal handlers on this thread.
-    unsafe {
-        if (&raw const ConfigReloadPending).read_volatile() != 0 {
-            (&raw mut ConfigReloadPending).write_volatile(0);
-            pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
-        }
-        (&raw const ShutdownRequestPending).read_volatile() == 0
-    }
-}
-
-/// Ends early if the latch is set, and ends the process if the postmaster has died.
-fn sleep(pause: Duration) {
-    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
-    let millis = pause.as_micros().div_ceil(1000) as libc::c_long;
-    // SAFETY: the latch is this process's own.
-    unsafe {
-        let latch = pg_sys::MyLatch;
-        pg_sys::WaitLatch(latch, events as c_int, millis, pg_sys::PG_WAIT_EXTENSION);
-        pg_sys::ResetLatch(latch);
     }
 }
 

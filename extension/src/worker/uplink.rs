@@ -4,8 +4,11 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use mlcache_client::{Connection, Error};
+use mlcache_protocol::{Page, ReadItem};
 use pgrx::prelude::*;
+use zerocopy::FromZeros;
 
+use super::process;
 use crate::settings;
 use crate::shared::{Epoch, Shared};
 
@@ -13,6 +16,17 @@ const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 /// A link that fails sooner than this is flapping, and each failure costs some backend a timeout.
 const STEADY: Duration = Duration::from_secs(5);
+
+/// A tier that was slow must be quick this many times in a row.
+const PROBES: u32 = 4;
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Broken(#[from] Error),
+    #[error("it is slower than the disk")]
+    Slow,
+}
 
 struct Up {
     connection: Connection,
@@ -68,6 +82,9 @@ impl Uplink {
             return self.wait();
         }
         let outcome = self.connect(greet);
+        if process::is_stopping() {
+            return;
+        }
         if self.logged_up.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
             let socket = &self.socket;
             match &outcome {
@@ -99,16 +116,37 @@ impl Uplink {
     fn connect(
         &mut self,
         greet: impl FnOnce(&mut Connection) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut connection = Connection::unix(&self.socket, self.shared.identity.instance)?;
-        // A peer that is too slow for a ping would make every read wait in vain.
+    ) -> Result<(), Failure> {
+        let connection = Connection::unix(&self.socket, self.shared.identity.instance)?;
+        let mut connection = connection.unless(process::is_stopping);
+        // A refusal has its reason in the answer to a ping, and not in that to a read.
         connection.ping(Instant::now() + settings::timeout())?;
+        self.probe(&mut connection)?;
         greet(&mut connection)?;
+        self.shared.pace.forgive();
         self.up = Some(Up {
             connection,
             epoch: self.shared.link.bring_up(),
             since: Instant::now(),
         });
+        Ok(())
+    }
+
+    /// Asks for a page that nobody has, which goes all the way to the server. If that is too slow, the
+    /// backends' reads would wait in vain.
+    fn probe(&self, connection: &mut Connection) -> Result<(), Failure> {
+        let (pace, mut page) = (&self.shared.pace, Page::ZEROS);
+        for _ in 0..if pace.is_slow() { PROBES } else { 1 } {
+            let started = Instant::now();
+            connection.read_page(
+                &ReadItem::new_zeroed(),
+                &mut page,
+                started + settings::timeout(),
+            )?;
+            if pace.is_slow() && started.elapsed() > pace.limit(1) {
+                return Err(Failure::Slow);
+            }
+        }
         Ok(())
     }
 

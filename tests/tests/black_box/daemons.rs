@@ -2,59 +2,21 @@
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mlcache_client::Connection;
-use mlcache_policy::{Arrival, ReadMode};
+use mlcache_policy::ReadMode;
 use mlcache_protocol::*;
+use mlcache_tests::pages::{page, read, soon, store};
 use mlcache_tests::{Tier, eventually};
 use nix::sys::signal::Signal;
 use zerocopy::IntoBytes;
 
-fn soon() -> Instant {
-    Instant::now() + Duration::from_secs(10)
-}
-
-fn page(block: u32) -> (PageRequest, Page) {
-    let relation = RelationName {
-        database: 1,
-        relfilenode: 1,
-    };
-    let range = RangeName {
-        system: 1,
-        relation,
-        part: Part::Main,
-    };
-    let mut page = Page([block as u8; PAGE_BYTES]);
-    let name = PageName::new(range, Fork::Main, block);
-    (
-        PageRequest {
-            name,
-            digest: page.digest(),
-        },
-        page,
-    )
-}
-
 fn connect_and_store(tier: &Tier, blocks: impl Iterator<Item = u32>) -> Connection {
     let mut connection = Connection::unix(tier.proxy.socket(), InstanceId(1)).unwrap();
-    // The server is there, and later that it has the pages.
     eventually("the server answers", || connection.status(soon()).is_ok());
-    let mut body = Vec::new();
-    for (request, page) in blocks.map(page) {
-        Offer::new(request, Arrival::Demote, false).write(&mut body, &page);
-    }
-    connection.send(Kind::Store, &body, soon()).unwrap();
-    connection.status(soon()).unwrap();
+    store(&mut connection, blocks.map(page));
     connection
-}
-
-fn read(connection: &mut Connection, block: u32) -> Source {
-    let ((request, expected), mut got) = (page(block), Page::ZEROS);
-    let item = ReadItem::new(request, ReadMode::ReadSave, false);
-    let (source, _) = connection.read_page(&item, &mut got, soon()).unwrap();
-    assert!(!source.is_hit() || got == expected);
-    source
 }
 
 #[test]

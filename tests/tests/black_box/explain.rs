@@ -1,8 +1,8 @@
 //! The tier's hits in `EXPLAIN (ANALYZE, BUFFERS)`.
 
 use mlcache_sandbox::Instance;
-use mlcache_tests::table::{SCAN, create_table};
-use mlcache_tests::{Sql, Tier, eventually};
+use mlcache_tests::table::{create_table, scan_until_cached};
+use mlcache_tests::{Sql, Tier};
 use postgres::Client;
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ fn start() -> (Client, Instance, Tier) {
     let instance = tier.instance(&[]);
     let mut db = instance.connect().unwrap();
     create_table(&mut db, BLOCKS);
-    eventually("a scan reads no file", || db.file_reads(SCAN) == 0);
+    scan_until_cached(&mut db);
     (db, instance, tier)
 }
 
@@ -58,7 +58,7 @@ fn json_stays_json_whatever_the_name() {
 #[test]
 fn other_output_is_as_in_stock_and_failed_queries_hold_no_place() {
     let (db, ..) = &mut start();
-    assert!(!explain(db, "ANALYZE", "t").0.contains("Tier"));
+    assert!(!explain(db, "ANALYZE, BUFFERS off", "t").0.contains("Tier"));
     assert!(
         !db.text("EXPLAIN (ANALYZE, BUFFERS) SELECT 1")
             .contains("Tier")

@@ -3,7 +3,9 @@
 use std::fs;
 use std::process::Stdio;
 
-use mlcache_sandbox::Instance;
+use std::time::Duration;
+
+use mlcache_sandbox::{Condition, Instance, Wire};
 use mlcache_tests::{Sql, Tier, eventually};
 use nix::sys::signal::Signal;
 use postgres::Client;
@@ -142,6 +144,42 @@ fn a_frozen_daemon_costs_one_timeout_and_not_one_for_each_read() {
         daemon.signal(Signal::SIGCONT).unwrap();
     }
     scan_until_served(&mut db);
+}
+
+#[test]
+fn a_server_that_is_cut_off_or_slower_than_the_disk_is_skipped_and_the_log_says_so_once() {
+    let mut tier = Tier::new("16MB");
+    let wire = Wire::to(tier.server.address()).unwrap();
+    tier.proxy
+        .set_flag("--server", wire.address())
+        .set_flag("--timeout", "1500ms")
+        .restart()
+        .unwrap();
+    let mut instance = tier.cluster(
+        &[],
+        &[("mlcache.timeout", "1s"), ("mlcache.read_ahead", "0")],
+    );
+    let mut db = start_with_table(&mut instance);
+    let slow = Condition::Slow(Duration::from_millis(60));
+    for (condition, cause, errors) in [
+        (slow, "it is slower than the disk", 0..=1),
+        (Condition::Cut, "", 1..=2),
+    ] {
+        scan_until_served(&mut db);
+        db.run("SELECT mlcache.reset_stats()");
+        let logged = instance.log().len();
+        let count = |words: &str| instance.log()[logged..].matches(words).count();
+        wire.set(condition);
+        eventually("the log says so", || {
+            scan(&mut db);
+            count(&format!("so reads go to the files: {cause}")) > 0
+        });
+        (0..5).for_each(|_| scan(&mut db));
+        assert!(errors.contains(&db.stat("errors")) && db.stat("server_hits") < 40);
+        wire.set(Condition::Sound);
+        scan_until_served(&mut db);
+        assert_eq!([count("is down"), count("using the tier at")], [1, 1]);
+    }
 }
 
 #[test]

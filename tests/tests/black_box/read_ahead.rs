@@ -11,10 +11,13 @@ const BLOCKS: i64 = 1000;
 fn start() -> (Client, Instance, Tap, Tier) {
     let tier = Tier::new("32MB");
     let tap = Tap::new(&tier);
-    let instance = tier.instance(&[
-        ("mlcache.proxy_socket", &tap.socket),
+    let mut settings = vec![
+        ("mlcache.proxy_socket", &*tap.socket),
         ("synchronize_seqscans", "off"),
-    ]);
+    ];
+    // An I/O worker asks only for the blocks of its call.
+    settings.extend((tier.sandbox.system.major >= 18).then_some(("io_method", "sync")));
+    let instance = tier.instance(&settings);
     let mut db = instance.connect().unwrap();
     create_table(&mut db, BLOCKS);
     eventually("a scan reads no file", || db.file_reads(SCAN) == 0);
@@ -75,7 +78,9 @@ fn a_corrupt_page_in_a_batch_is_read_from_the_file() {
 
 #[test]
 fn blocks_that_a_bitmap_scan_announces_share_a_round_trip() {
-    let (db, _instance, tap, _tier) = &mut start();
+    let (db, _instance, tap, tier) = &mut start();
+    // PostgreSQL 18 announces only blocks that it has pinned, and has too few buffers for that here.
+    let announces = tier.sandbox.system.major < 18;
     db.run(
         "SET enable_seqscan = off; SET enable_indexscan = off; SET effective_io_concurrency = 16",
     );
@@ -85,6 +90,6 @@ fn blocks_that_a_bitmap_scan_announces_share_a_round_trip() {
         let (answers, hits) = (tap.answers(), db.stat_of("t", "server_hits"));
         assert_eq!(db.int(every_tenth), 100_000);
         let hits = db.stat_of("t", "server_hits") - hits;
-        hits > 90 && tap.answers() - answers < 60
+        hits > 90 && (!announces || tap.answers() - answers < 60)
     });
 }

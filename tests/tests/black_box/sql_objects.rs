@@ -155,7 +155,7 @@ fn a_bad_argument_or_setting_is_named_with_its_accepted_form() {
         ("tracked_size", "1kB", "outside the valid range"),
         ("proxy_socket", "proxy.sock", "absolute path"),
         ("instance_name", &"x".repeat(256), "at most 255 bytes"),
-        ("tiemout", "1s", "unrecognized"),
+        ("tiemout", "1s", "configuration parameter"),
     ] {
         let error = db.error(&format!("ALTER SYSTEM SET mlcache.{setting} = '{value}'"));
         assert!(

@@ -77,7 +77,7 @@ pub struct Flags {
     /// Records the first policy's run, with its warm-up, for mlcache sim
     #[arg(long, value_name = "FILE", help_heading = OWN)]
     pub trace: Option<PathBuf>,
-    /// The pg_config of the PostgreSQL to run [default: the PostgreSQL 15 that is found]
+    /// The pg_config of the PostgreSQL to run [default: the one that is found]
     #[arg(long, value_name = "PATH", help_heading = OWN)]
     pub pg_config: Option<PathBuf>,
 }

@@ -5,8 +5,11 @@ mod echo;
 mod flags;
 mod hit;
 mod memory;
+mod outage;
 mod pages;
+mod restart;
 mod sim;
+mod traffic;
 
 use std::path::PathBuf;
 
@@ -56,6 +59,16 @@ pub enum Benchmark {
     Hit(Flags),
     /// Compare a full server's resident memory with its --memory
     Memory(Flags),
+    /// Compare lookups during each kind of outage with the tier being off, and time its return
+    Outage {
+        /// Read from this machine's own disk, and not from the modelled volume
+        #[arg(long)]
+        local: bool,
+        #[command(flatten)]
+        flags: Flags,
+    },
+    /// Time the way back to full throughput after a restart, against stock and autoprewarm
+    Restart(Flags),
     /// Time the simulator on one core, against only counting the blocks of the same file
     Sim,
     /// A part of `hit`
@@ -77,7 +90,7 @@ pub struct Accounts {
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The pg_config of the PostgreSQL to run [default: the PostgreSQL 15 that is found]
+    /// The pg_config of the PostgreSQL to run [default: the one that is found]
     #[arg(long, value_name = "PATH")]
     pg_config: Option<PathBuf>,
 }
@@ -111,6 +124,8 @@ pub fn run(benchmark: &Benchmark) -> anyhow::Result<String> {
         }
         Benchmark::Hit(flags) => hit::run(&sandbox(flags)?),
         Benchmark::Memory(flags) => memory::run(&sandbox(flags)?),
+        Benchmark::Outage { local, flags } => outage::run(&sandbox(flags)?, *local),
+        Benchmark::Restart(flags) => restart::run(&sandbox(flags)?),
         Benchmark::Sim => sim::run(),
         Benchmark::EchoHop { relay } => Ok(echo::hop(*relay).map(|()| String::new())?),
     }

@@ -23,7 +23,7 @@ pub struct Flags {
     /// Stop a demo that was kept, and remove its folder
     #[arg(long, value_name = "FOLDER", conflicts_with = "keep")]
     stop: Option<PathBuf>,
-    /// The pg_config of the PostgreSQL to run [default: the PostgreSQL 15 that is found]
+    /// The pg_config of the PostgreSQL to run [default: the one that is found]
     #[arg(long, value_name = "PATH")]
     pg_config: Option<PathBuf>,
 }
@@ -82,6 +82,8 @@ fn make_clones(sandbox: &Sandbox) -> anyhow::Result<Vec<Instance>> {
         ("mlcache.enabled", "off"),
         // The data would fit in this machine's OS cache, which a real database's does not.
         ("mlcache.os_cache", "bypass"),
+        // Or a busy machine would find the tier slower than its local disk, and skip it.
+        ("mlcache.timeout", "2s"),
     ]);
     origin.start()?;
     let mut client = origin.connect()?;

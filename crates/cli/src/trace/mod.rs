@@ -4,6 +4,7 @@ mod transcript;
 
 use std::fs::{File, OpenOptions};
 use std::io::{BufWriter, ErrorKind};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -134,6 +135,8 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
 fn create(flags: &Flags) -> anyhow::Result<File> {
     let path = flags.file.display();
     let mut options = OpenOptions::new();
+    // It shows which blocks each instance uses, and when.
+    options.mode(0o600);
     options
         .write(true)
         .create(true)

@@ -1,9 +1,6 @@
 //! A file is cut, rewritten or replaced, and its name or its inode comes back.
 
-use mlcache_sandbox::Instance;
-use mlcache_tests::{Sql, eventually};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use mlcache_tests::{Sql, catch_up, eventually};
 use postgres::Client;
 
 use super::{ROWS, Scene, create, fill, play, read_from_tier};
@@ -97,17 +94,6 @@ fn each_kind_of_index_is_built_rebuilt_and_dropped() {
     });
 }
 
-fn catch_up(primary: &mut Client, standby: &Instance) {
-    // A commit flushes the WAL before it.
-    primary.run("SELECT pg_logical_emit_message(true, '', '')");
-    let position = primary.text("SELECT pg_current_wal_lsn()");
-    let mut standby = standby.connect().unwrap();
-    let replayed = format!("SELECT pg_last_wal_replay_lsn() >= '{position}'");
-    eventually("the standby has caught up", || {
-        standby.text(&replayed) == "t"
-    });
-}
-
 #[test]
 fn a_database_comes_back_under_its_oid_on_a_primary_and_its_standby() {
     play(|Scene { db, instance, .. }| {
@@ -167,15 +153,9 @@ fn a_crash_resets_an_unlogged_table() {
         db.run("CHECKPOINT");
         read_from_tier(db, ROWS, ROWS);
 
-        let backend = Pid::from_raw(db.int("SELECT pg_backend_pid()") as i32);
-        kill(backend, Signal::SIGKILL).unwrap();
-        eventually("PostgreSQL has recovered", || {
-            instance
-                .log()
-                .matches("ready to accept connections")
-                .count()
-                == 2
-        });
+        instance
+            .kill_backend(db.int("SELECT pg_backend_pid()") as u32)
+            .unwrap();
         *db = instance.connect().unwrap();
         instance.wait_for_tier("up").unwrap();
         assert_eq!(db.int("SELECT count(*) FROM t"), 0);

@@ -1,7 +1,11 @@
 //! Ways in which a page cache has served stale pages. Every hit is compared with its file, and
 //! replay repairs nothing. A scenario that got no hits has tested nothing, so it fails.
 
+mod downtime;
+mod faulty_tier;
 mod files;
+mod reads;
+mod replicas;
 mod versions;
 
 use mlcache_sandbox::Instance;
@@ -14,7 +18,9 @@ struct Scene {
     db: Client,
     instance: Instance,
     tap: Tap,
-    _tier: Tier,
+    /// The mismatches that the scenario has caused on purpose.
+    scribbles: usize,
+    tier: Tier,
 }
 
 /// Runs a scenario with checksums off and on.
@@ -38,11 +44,21 @@ fn play_under(policy: &str, scenario: impl Fn(&mut Scene)) {
             db: instance.connect().unwrap(),
             instance,
             tap,
-            _tier: tier,
+            scribbles: 0,
+            tier,
         };
         scenario(&mut scene);
         assert_eq!(scene.db.stat("mismatches"), 0);
         assert!(scene.db.stat("server_hits") > 0);
+        // The counters start anew with each restart.
+        assert_eq!(
+            scene
+                .instance
+                .log()
+                .matches("differed from the page map")
+                .count(),
+            scene.scribbles
+        );
     }
 }
 

@@ -112,6 +112,7 @@ fn a_file_changed_from_outside_is_a_mismatch_unless_it_is_forgotten() {
         }
         (0..3).for_each(|_| read_from_tier(&mut scene.db, ROWS, ROWS));
         scribble(scene, 3);
+        scene.scribbles = 1;
         let Scene { db, instance, .. } = scene;
         read(db, ROWS, ROWS);
         assert_eq!(db.stat_of("t", "mismatches"), 1);

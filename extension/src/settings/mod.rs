@@ -1,43 +1,32 @@
 //! The `mlcache.*` settings. Reading one allocates nothing, so hooks may.
 
+mod session;
+
 use std::ffi::{CStr, CString, OsStr, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
-use mlcache_client::MAX_BATCH;
 use mlcache_protocol::MAX_NAME_BYTES;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use pgrx::prelude::*;
 
+pub use self::session::{Choices, ENABLED, OS_CACHE, OsCache, READ_AHEAD_BLOCKS, VERIFY, timeout};
+
 pub const MAX_SOCKET_PATH_BYTES: usize = 107;
 const BLOCKS_PER_MB: i32 = 128;
-
-#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
-pub enum OsCache {
-    #[name = c"prefer"]
-    Prefer,
-    #[name = c"bypass"]
-    Bypass,
-}
 
 type Text = GucSetting<Option<CString>>;
 
 static PROXY_SOCKET: Text = Text::new(Some(c"/run/mlcache/proxy.sock"));
 static INSTANCE_NAME: Text = Text::new(Some(c""));
-pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static OS_CACHE: GucSetting<OsCache> = GucSetting::<OsCache>::new(OsCache::Prefer);
 pub static STEER_BUFFERS: GucSetting<bool> = GucSetting::<bool>::new(false);
-pub static READ_AHEAD_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(MAX_BATCH as i32);
-pub static VERIFY: GucSetting<f64> = GucSetting::<f64>::new(0.0);
-static TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(50);
 static HINT_HALF_LIFE_S: GucSetting<i32> = GucSetting::<i32>::new(60);
 pub static TRACKED_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024 * BLOCKS_PER_MB);
 pub static QUEUE_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(8 * BLOCKS_PER_MB);
 
-pub fn timeout() -> Duration {
-    Duration::from_millis(TIMEOUT_MS.get() as u64)
-}
+pub static SAVE_MAP: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static SURVEY_BLOCKS_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(16 * BLOCKS_PER_MB);
 
 pub fn hint_half_life() -> Duration {
     Duration::from_secs(HINT_HALF_LIFE_S.get() as u64)
@@ -85,14 +74,6 @@ pub fn define() {
         Some(check_name),
     );
     GucRegistry::define_bool_guc(
-        c"mlcache.enabled",
-        c"Use the cache tier.",
-        c"",
-        &ENABLED,
-        GucContext::Suset,
-        GucFlags::empty(),
-    );
-    GucRegistry::define_bool_guc(
         c"mlcache.steer_buffers",
         c"Have shared_buffers keep the ranges that the hints value most.",
         c"",
@@ -100,41 +81,16 @@ pub fn define() {
         GucContext::Sighup,
         GucFlags::empty(),
     );
-    GucRegistry::define_enum_guc(
-        c"mlcache.os_cache",
-        c"Whether to prefer the OS cache to the tier, or keep relation pages out of it.",
+    GucRegistry::define_bool_guc(
+        c"mlcache.save_map",
+        c"Save the page map at a clean shutdown, so that the first queries after it hit.",
         c"",
-        &OS_CACHE,
-        GucContext::Suset,
+        &SAVE_MAP,
+        GucContext::Sighup,
         GucFlags::empty(),
     );
-    GucRegistry::define_float_guc(
-        c"mlcache.verify",
-        c"The share of hits that are also compared with the file.",
-        c"",
-        &VERIFY,
-        0.0,
-        1.0,
-        GucContext::Suset,
-        GucFlags::empty(),
-    );
+    session::define();
     for (name, meaning, setting, (least, most), context, unit) in [
-        (
-            c"mlcache.timeout",
-            c"The longest wait for the tier before the file is read.",
-            &TIMEOUT_MS,
-            (1, 10_000),
-            GucContext::Suset,
-            GucFlags::UNIT_MS,
-        ),
-        (
-            c"mlcache.read_ahead",
-            c"The most that a scan asks the tier for at once.",
-            &READ_AHEAD_BLOCKS,
-            (0, MAX_BATCH as i32),
-            GucContext::Suset,
-            GucFlags::UNIT_BLOCKS,
-        ),
         (
             c"mlcache.hint_half_life",
             c"The time after which a query weighs half as much in the hints.",
@@ -142,6 +98,14 @@ pub fn define() {
             (1, 86_400),
             GucContext::Sighup,
             GucFlags::UNIT_S,
+        ),
+        (
+            c"mlcache.survey_rate",
+            c"The most that the background survey reads in a second; 0 for no such survey.",
+            &SURVEY_BLOCKS_PER_SECOND,
+            (0, 1 << 30),
+            GucContext::Sighup,
+            GucFlags::UNIT_BLOCKS,
         ),
         (
             c"mlcache.tracked_size",

@@ -1,0 +1,15 @@
+//! Who may use a cache server. Cached pages are table data, so a server that can be reached from
+//! other hosts wants a token over TLS. No error or `Debug` output here holds a token.
+
+#![forbid(unsafe_code)]
+
+mod dial;
+mod tenants;
+mod tls;
+mod token;
+
+pub use dial::{CredentialFlags, Dialer, Duplex, Rejected};
+pub use tenants::{DEFAULT_TENANT, Tenant, Tenants};
+pub use tls::acceptor;
+pub use token::is_world_readable;
+pub use tokio_rustls::TlsAcceptor;

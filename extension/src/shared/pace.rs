@@ -1,0 +1,57 @@
+//! Notices a tier that answers in time, but later than the disk would.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use zerocopy::FromZeros;
+
+use crate::settings;
+
+/// Of the last 32 answers.
+const MOST_SLOW: u32 = 24;
+/// An answer within this part of `mlcache.timeout` is never slow. A volume that is quick while it is
+/// idle would not be once it had all the reads.
+const ALWAYS_QUICK: u32 = 50;
+const DISK_READS_AVERAGED: u64 = 16;
+
+#[derive(FromZeros)]
+pub struct Pace {
+    /// A moving average for one block. 0 before the first read.
+    disk_nanos: AtomicU64,
+    /// A bit for each of the last answers, set if it was slow.
+    recent: AtomicU32,
+}
+
+impl Pace {
+    pub fn note_disk_read(&self, nanos: u64) {
+        let average = match self.disk_nanos.load(Relaxed) {
+            0 => nanos,
+            old => old - old / DISK_READS_AVERAGED + nanos / DISK_READS_AVERAGED,
+        };
+        self.disk_nanos.store(average, Relaxed);
+    }
+
+    /// The longest that an answer about this many pages takes without being slow.
+    pub fn limit(&self, pages: usize) -> Duration {
+        let disk = Duration::from_nanos(self.disk_nanos.load(Relaxed));
+        disk.max(settings::timeout() / ALWAYS_QUICK) * pages as u32
+    }
+
+    pub fn note_answer(&self, pages: usize, took: Duration) {
+        let old = self.recent.load(Relaxed);
+        let new = old << 1 | u32::from(took > self.limit(pages));
+        // While all is well, nobody writes to the cache line.
+        if new != old {
+            self.recent.store(new, Relaxed);
+        }
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.recent.load(Relaxed).count_ones() >= MOST_SLOW
+    }
+
+    pub fn forgive(&self) {
+        self.recent.store(0, Relaxed);
+    }
+}
