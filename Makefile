@@ -6,7 +6,7 @@ BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 MAJOR := $(if $(PG_CONFIG),$(shell "$(PG_CONFIG)" --version | sed 's/[^0-9]*\([0-9]*\).*/\1/'),15)
 ALL := --release --locked --workspace --no-default-features --features mlcache_hints/pg$(MAJOR)
 # The black-box tests that depend most on PostgreSQL's version.
-CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints steering
+CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints steering direct
 # So that the tests run that one too, whichever others have been built for.
 TESTED := PG_CONFIG="$$(scripts/pg_config --bindir)/pg_config"
 
@@ -47,8 +47,8 @@ lint:
 	scripts/run shellcheck .ci/run scripts/*
 
 bench: build
-	@"$(BUILT)/mlcache" bench hit
-	@"$(BUILT)/mlcache" bench memory
+	@"$(BUILT)/mlcache" bench wire
+	@"$(BUILT)/mlcache" bench overhead
 	@"$(BUILT)/mlcache" bench sim
 
 # root seldom has a Rust of its own, so `sudo make install` takes what `make` has built.

@@ -25,7 +25,7 @@ RETURNS TABLE (
     os_cache_hits bigint, proxy_hits bigint, server_hits bigint, disk_reads bigint,
     demotes bigint, errors bigint, mismatches bigint,
     buffer_hit_ratio float8, tier_hit_ratio float8,
-    fills bigint, dropped bigint, tier_time_ms float8, disk_time_ms float8)
+    fills bigint, dropped bigint, tier_time_ms float8, disk_time_ms float8, demote_time_ms float8)
 LANGUAGE sql IMMUTABLE PARALLEL SAFE ROWS 1
 BEGIN ATOMIC
     SELECT c[1], c[2] + c[3] + c[4] + c[5],
@@ -33,7 +33,8 @@ BEGIN ATOMIC
            c[6], c[9], c[10],
            c[1]::float8 / nullif(c[1] + c[2] + c[3] + c[4] + c[5], 0)::float8,
            (c[3] + c[4])::float8 / nullif(c[3] + c[4] + c[5], 0)::float8,
-           c[7], c[8], c[11]::float8 / 1e6::float8, c[12]::float8 / 1e6::float8;
+           c[7], c[8], c[11]::float8 / 1e6::float8, c[12]::float8 / 1e6::float8,
+           c[13]::float8 / 1e6::float8;
 END;
 
 CREATE FUNCTION _range(relid oid, part text) RETURNS text

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use mlcache_daemon::{Session, buffers, refuse};
+use mlcache_daemon::{Reply, Session, buffers, give_pool, refuse};
 use mlcache_level::{Level, Storing};
 use mlcache_policy::{Arrival, Tag, Wants};
 use mlcache_protocol::{
-    Answer, Frame, Header, InstanceId, Kind, Offer, PAGE_BYTES, Page, Placement, ProtocolError,
-    ProxyLevel, ReadItem, Report, Source, StoreItem,
+    ANSWER_HEAD_BYTES, Answer, Frame, HEADER_BYTES, Header, InstanceId, Kind, Offer, PAGE_BYTES,
+    Page, Placement, PoolInfo, ProtocolError, ProxyLevel, ReadItem, Report, Source, StoreItem,
 };
 use parking_lot::Mutex;
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
 use crate::breaker::Upstream;
 use crate::relay::Relay;
@@ -32,6 +32,7 @@ enum Local {
 pub struct CachingSession {
     cache: Arc<Mutex<Cache>>,
     relay: Relay,
+    reads_directly: bool,
     // Scratch space for one read.
     local: Vec<(Local, Tag)>,
     hits: Vec<u8>,
@@ -39,8 +40,9 @@ pub struct CachingSession {
 }
 
 impl CachingSession {
-    pub fn new(cache: Arc<Mutex<Cache>>, relay: Relay) -> Self {
+    pub fn new(cache: Arc<Mutex<Cache>>, relay: Relay, reads_directly: bool) -> Self {
         Self {
+            reads_directly,
             cache,
             relay,
             local: Vec::new(),
@@ -56,7 +58,7 @@ impl CachingSession {
         let level = &mut self.cache.lock().level;
         for item in items {
             let reading = level.read(instance, item);
-            let local = match reading.page {
+            let local = match level.page(&reading) {
                 Some(page) => {
                     self.hits.extend_from_slice(&page.0);
                     Local::Hit
@@ -101,8 +103,28 @@ impl CachingSession {
             }
             answer
         });
+        buffers::make_room(
+            reply,
+            HEADER_BYTES + items.len() * (ANSWER_HEAD_BYTES + PAGE_BYTES),
+        );
         let write = |out: &mut Vec<u8>| answers.for_each(|answer| answer.write(out));
         header.reply(Kind::Answers).write_with(reply, write);
+    }
+
+    /// The server hears of those that it would have been asked for.
+    fn note(&self, header: Header, items: &[ReadItem]) {
+        let level = &mut self.cache.lock().level;
+        let readings = items.iter().map(|item| level.read(header.instance, item));
+        let missed = Vec::from_iter(
+            readings
+                .filter(|reading| reading.slot.is_none())
+                .map(|reading| reading.onward),
+        );
+        if !missed.is_empty() {
+            self.relay
+                .upstream
+                .post(header, |out| out.extend_from_slice(missed.as_bytes()));
+        }
     }
 
     fn store(&self, instance: InstanceId, StoreItem { offer, bytes }: &StoreItem) {
@@ -135,7 +157,16 @@ impl CachingSession {
         });
         // Without the server, this level still serves.
         let mut placement: Placement = self.relay.report(header, &report).await.unwrap_or_default();
-        self.cache.lock().server_refuses_demotions = placement.refuses_demotions;
+        let mut cache = self.cache.lock();
+        cache.server_refuses_demotions = placement.refuses_demotions;
+        placement.pool = cache
+            .level
+            .pool()
+            .filter(|_| self.reads_directly)
+            .map(|(id, _)| id);
+        for (range, hint) in placement.ranges.iter_mut().zip(&report.hints) {
+            range.absent &= cache.level.lacks(hint.range);
+        }
         let combine = |own: Wants, server: Wants| if directs { own } else { own.or(server) };
         placement
             .ranges
@@ -152,7 +183,11 @@ impl CachingSession {
 }
 
 impl Session for CachingSession {
-    async fn handle(&mut self, frame: Frame<'_>, reply: &mut Vec<u8>) -> Result<(), ProtocolError> {
+    async fn handle(
+        &mut self,
+        frame: Frame<'_>,
+        reply: &mut Reply<'_>,
+    ) -> Result<(), ProtocolError> {
         let (header, instance) = (frame.header, frame.header.instance);
         match header.kind {
             Kind::Read => self.read(header, frame.items()?, reply).await,
@@ -160,6 +195,22 @@ impl Session for CachingSession {
                 .items()?
                 .iter()
                 .for_each(|item| self.store(instance, item)),
+            Kind::Noted => self.note(header, frame.items()?),
+            Kind::GetPool => {
+                let level = &self.cache.lock().level;
+                let info = PoolInfo {
+                    capacity: level.capacity().into(),
+                    source: Source::Proxy,
+                };
+                give_pool(
+                    header,
+                    reply,
+                    level
+                        .pool()
+                        .filter(|_| self.reads_directly)
+                        .map(|(_, file)| (info, file)),
+                );
+            }
             Kind::Written => {
                 for item in frame.items()? {
                     self.cache.lock().level.written(instance, item);

@@ -16,8 +16,8 @@ use anyhow::Context;
 use clap::Parser;
 use mlcache_access::{CredentialFlags, Dialer, is_world_readable};
 use mlcache_config::{ClicFlags, DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
-use mlcache_daemon::{DEFAULT_MAX_CONNECTIONS, Listener, LogLevel, SocketMode, serve};
-use mlcache_level::Level;
+use mlcache_daemon::{DEFAULT_MAX_CONNECTIONS, DirectReads, Listener, LogLevel, SocketMode, serve};
+use mlcache_level::{Level, Sharing};
 use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
 use tracing::{info, warn};
@@ -55,6 +55,9 @@ struct Flags {
     /// The policy of that level, as for mlcache-server
     #[arg(long, value_name = "NAME", default_value = "mc2")]
     policy: PolicyName,
+    /// Who may read pages straight from that level's memory
+    #[arg(long, value_name = "WHO", default_value = "owner")]
+    direct_reads: DirectReads,
     /// How long the server may take over a read before it counts as down
     #[arg(
         long,
@@ -95,6 +98,11 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
             flags.clic.options(),
             Seat::proxy,
             flags.memory.0,
+            if flags.direct_reads == DirectReads::Off {
+                Sharing::Private
+            } else {
+                Sharing::Readable
+            },
         )
     });
     let level = level
@@ -126,7 +134,13 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     serve(
         listeners,
         flags.max_connections,
-        move |_| Some(CachingSession::new(cache.clone(), relay())),
+        move |caller| {
+            Some(CachingSession::new(
+                cache.clone(),
+                relay(),
+                flags.direct_reads.admits(caller),
+            ))
+        },
         shutdown,
     )
     .await;

@@ -1,8 +1,9 @@
 //! A session that passes every frame on to the server.
 
+use std::io::IoSlice;
 use std::sync::Arc;
 
-use mlcache_daemon::{Session, buffers, refuse};
+use mlcache_daemon::{Reply, Session, buffers, give_pool, refuse};
 use mlcache_policy::Tag;
 use mlcache_protocol::{
     Answer, Answers, Frame, Header, Kind, Notice, Placement, ProtocolError, ReadItem, Report,
@@ -100,19 +101,31 @@ impl Relay {
 
 /// Every frame is checked here first: a bad one that got through would cost all sessions the link.
 impl Session for Relay {
-    async fn handle(&mut self, frame: Frame<'_>, reply: &mut Vec<u8>) -> Result<(), ProtocolError> {
+    async fn handle(
+        &mut self,
+        frame: Frame<'_>,
+        reply: &mut Reply<'_>,
+    ) -> Result<(), ProtocolError> {
         let header = frame.header;
         let unchanged = |out: &mut Vec<u8>| out.extend_from_slice(frame.body);
         match header.kind {
             Kind::Read => {
                 let items = frame.items()?;
-                let answers = self.read(header, items).await;
-                let answers = answers
-                    .chain(std::iter::repeat(Self::UNAVAILABLE))
-                    .take(items.len());
-                let write = |out: &mut Vec<u8>| answers.for_each(|answer| answer.write(out));
-                header.reply(Kind::Answers).write_with(reply, write);
+                let answers = header.reply(Kind::Answers);
+                match self.read(header, items).await.as_bytes() {
+                    [] => answers.write_with(reply, |out| {
+                        items.iter().for_each(|_| Self::UNAVAILABLE.write(out))
+                    }),
+                    body => {
+                        reply.send_parts(&mut [&answers.encode(body.len()), body].map(IoSlice::new))
+                    }
+                }
             }
+            Kind::Noted => {
+                frame.items::<ReadItem>()?;
+                self.upstream.post(header, unchanged);
+            }
+            Kind::GetPool => give_pool(header, reply, None),
             Kind::Store => {
                 frame.items::<StoreItem>()?;
                 self.upstream.post(header, unchanged);

@@ -14,8 +14,10 @@ use anyhow::Context;
 use clap::Parser;
 use mlcache_access::{Tenant, Tenants};
 use mlcache_config::{ClicFlags, DEFAULT_SERVER, HostPort, Size};
-use mlcache_daemon::{Caller, DEFAULT_MAX_CONNECTIONS, Listener, LogLevel, SocketMode};
-use mlcache_level::Level;
+use mlcache_daemon::{
+    Caller, DEFAULT_MAX_CONNECTIONS, DirectReads, Listener, LogLevel, SocketMode,
+};
+use mlcache_level::{Level, Sharing};
 use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
 use tracing::info;
@@ -47,6 +49,9 @@ struct Flags {
     /// The Unix socket's permissions, in octal
     #[arg(long, value_name = "MODE", default_value = "660")]
     socket_mode: SocketMode,
+    /// Who on the socket may read pages straight from this server's memory
+    #[arg(long, value_name = "WHO", default_value = "owner")]
+    direct_reads: DirectReads,
     #[command(flatten)]
     security: SecurityFlags,
     /// For the port, and again for the socket. Further connections are refused
@@ -71,7 +76,7 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     let local = local.transpose()?;
     let mut listeners = vec![flags.security.listen(&flags.listen).await?];
     let servers =
-        servers(&flags, &tenants).with_context(|| format!("--memory {}", flags.memory))?;
+        servers(&flags, &tenants, local).with_context(|| format!("--memory {}", flags.memory))?;
     if let Some(path) = &flags.socket {
         listeners.push(Listener::unix(path, flags.socket_mode)?);
     }
@@ -86,20 +91,37 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     }));
     let admit = move |caller: Caller<'_>| {
         let tenant = match caller {
-            Caller::Local => local,
+            Caller::Local { .. } => local,
             Caller::Anonymous => (!tenants.has_tokens()).then_some(0),
             Caller::WithToken(token) => tenants.admit(token),
         };
-        Some(ServerSession(servers[tenant?].clone()))
+        Some(ServerSession {
+            server: servers[tenant?].clone(),
+            reads_directly: flags.direct_reads.admits(caller),
+        })
     };
     mlcache_daemon::serve(listeners, flags.max_connections, admit, shutdown).await;
     Ok(())
 }
 
-/// One for each tenant. They share nothing.
-fn servers(flags: &Flags, tenants: &Tenants) -> anyhow::Result<Vec<Arc<Mutex<Server>>>> {
-    let server = |(Tenant { name, .. }, memory): (&Tenant, Size)| {
-        let level = Level::new(flags.policy, flags.clic.options(), Seat::server, memory.0);
+/// One for each tenant. They share nothing. `local` is the socket's tenant.
+fn servers(
+    flags: &Flags,
+    tenants: &Tenants,
+    local: Option<usize>,
+) -> anyhow::Result<Vec<Arc<Mutex<Server>>>> {
+    let server = |(place, (Tenant { name, .. }, memory)): (usize, (&Tenant, Size))| {
+        let sharing = match local == Some(place) && flags.direct_reads != DirectReads::Off {
+            true => Sharing::Readable,
+            false => Sharing::Private,
+        };
+        let level = Level::new(
+            flags.policy,
+            flags.clic.options(),
+            Seat::server,
+            memory.0,
+            sharing,
+        );
         let level = match tenants.all() {
             [_] => level?,
             _ => level.with_context(|| format!("tenant {name} gets {memory}"))?,
@@ -112,6 +134,7 @@ fn servers(flags: &Flags, tenants: &Tenants) -> anyhow::Result<Vec<Arc<Mutex<Ser
         .all()
         .iter()
         .zip(tenants.divide(flags.memory)?)
+        .enumerate()
         .map(server)
         .collect()
 }

@@ -1,13 +1,16 @@
 //! Answers frames from the last level: a miss here means that the instance reads its file.
 
+use std::io::IoSlice;
 use std::sync::Arc;
 
-use mlcache_daemon::{Session, refuse};
-use mlcache_level::Level;
+use arrayvec::ArrayVec;
+use mlcache_daemon::{Reply, Session, give_pool, refuse};
+use mlcache_level::{Level, Reading, Refusal};
 use mlcache_policy::Tag;
 use mlcache_protocol::{
-    Answer, Answers, Frame, InstanceId, Kind, MAX_DEPARTURES, Placement, ProtocolError,
-    RangePlacement, ReadItem, Report, Source, StoreItem, TraceItem,
+    ANSWER_HEAD_BYTES, Answers, Frame, Header, InstanceId, Kind, MAX_DEPARTURES, MAX_PAGES,
+    PAGE_BYTES, Placement, PoolInfo, ProtocolError, RangePlacement, ReadItem, Report, Source,
+    StoreItem, TraceItem,
 };
 use parking_lot::Mutex;
 
@@ -18,17 +21,33 @@ pub struct Server {
     pub recording: Recording,
 }
 
-pub struct ServerSession(pub Arc<Mutex<Server>>);
+pub struct ServerSession {
+    pub server: Arc<Mutex<Server>>,
+    pub reads_directly: bool,
+}
 
 impl Session for ServerSession {
-    async fn handle(&mut self, frame: Frame<'_>, reply: &mut Vec<u8>) -> Result<(), ProtocolError> {
+    async fn handle(
+        &mut self,
+        frame: Frame<'_>,
+        reply: &mut Reply<'_>,
+    ) -> Result<(), ProtocolError> {
         let (header, instance) = (frame.header, frame.header.instance);
-        let Server { level, recording } = &mut *self.0.lock();
+        let Server { level, recording } = &mut *self.server.lock();
         match header.kind {
-            Kind::Read => {
-                let items = frame.items()?;
-                let write = |out: &mut Vec<u8>| answer(level, instance, items, out);
-                header.reply(Kind::Answers).write_with(reply, write);
+            Kind::Read => answer(level, header, frame.items()?, reply),
+            Kind::Noted => {
+                for item in frame.items()? {
+                    level.read(instance, item);
+                }
+            }
+            Kind::GetPool => {
+                let info = PoolInfo {
+                    capacity: level.capacity().into(),
+                    source: Source::Server,
+                };
+                let pool = level.pool().filter(|_| self.reads_directly);
+                give_pool(header, reply, pool.map(|(_, file)| (info, file)));
             }
             Kind::Store => {
                 for StoreItem { offer, bytes } in frame.items()? {
@@ -39,15 +58,11 @@ impl Session for ServerSession {
                 .items()?
                 .iter()
                 .for_each(|item| level.written(instance, item)),
-            Kind::Report => match level.report(instance, &Report::decode(frame)?) {
-                Ok(placed) => {
+            Kind::Report => match place(level, instance, &Report::decode(frame)?) {
+                Ok(mut placement) => {
                     recording.add(frame);
-                    let placement = Placement {
-                        ranges: placed.ranges.into_iter().map(on_the_wire).collect(),
-                        others: placed.others,
-                        refuses_demotions: !level.takes_demotions(),
-                        tracing: recording.is_on(),
-                    };
+                    placement.tracing = recording.is_on();
+                    placement.pool = placement.pool.filter(|_| self.reads_directly);
                     header
                         .reply(Kind::Placement)
                         .write_message(reply, &placement);
@@ -72,29 +87,61 @@ impl Session for ServerSession {
     }
 }
 
-fn answer(level: &mut Level, instance: InstanceId, items: &[ReadItem], out: &mut Vec<u8>) {
+/// The pages go to the socket straight from the level's memory.
+fn answer(level: &mut Level, request: Header, items: &[ReadItem], reply: &mut Reply<'_>) {
+    let mut readings = ArrayVec::<([u8; ANSWER_HEAD_BYTES], Reading), MAX_PAGES>::new();
     for item in items {
-        let reading = level.read(instance, item);
-        let answer = match reading.page {
-            Some(page) => Answer::hit(Source::Server, reading.tag, page),
-            None if reading.wanted => Answer::miss(Source::Wanted, reading.tag),
-            None => Answer::miss(Source::Miss, reading.tag),
+        let reading = level.read(request.instance, item);
+        let source = match reading.slot {
+            Some(_) => Source::Server,
+            None if reading.wanted => Source::Wanted,
+            None => Source::Miss,
         };
-        answer.write(out);
+        readings.push(([source as u8, reading.tag.0], reading));
     }
+    let mut notices = Vec::new();
     // Only a ULC client tags its reads, and only it expects notices.
     if items.iter().any(|item| item.tag != Tag::NONE) {
-        let departures = std::iter::from_fn(|| level.next_departure(instance));
-        (departures.take(MAX_DEPARTURES)).for_each(|block| Answers::write_departure(out, block));
+        let departures = std::iter::from_fn(|| level.next_departure(request.instance));
+        (departures.take(MAX_DEPARTURES))
+            .for_each(|block| Answers::write_departure(&mut notices, block));
     }
+    let hits = readings
+        .iter()
+        .filter(|(_, reading)| reading.slot.is_some())
+        .count();
+    let body_bytes = items.len() * ANSWER_HEAD_BYTES + hits * PAGE_BYTES + notices.len();
+    let head = request.reply(Kind::Answers).encode(body_bytes);
+    let mut parts = ArrayVec::<IoSlice<'_>, { 2 * MAX_PAGES + 2 }>::new();
+    parts.push(IoSlice::new(&head));
+    for (head, reading) in &readings {
+        parts.push(IoSlice::new(head));
+        parts.extend(level.page(reading).map(|page| IoSlice::new(&page.0)));
+    }
+    parts.push(IoSlice::new(&notices));
+
+    reply.send_parts(&mut parts);
 }
 
-fn on_the_wire(placed: mlcache_policy::RangePlacement) -> RangePlacement {
-    RangePlacement {
-        server_allocated: placed.allocated,
-        server_cached: placed.cached,
-        shared: placed.shared,
-        wants: placed.wants,
-        ..RangePlacement::default()
-    }
+fn place(level: &mut Level, instance: InstanceId, report: &Report) -> Result<Placement, Refusal> {
+    let placed = level.report(instance, report)?;
+    let ranges = placed
+        .ranges
+        .iter()
+        .zip(&report.hints)
+        .map(|(placed, hint)| RangePlacement {
+            server_allocated: placed.allocated,
+            server_cached: placed.cached,
+            shared: placed.shared,
+            wants: placed.wants,
+            absent: level.lacks(hint.range),
+            ..RangePlacement::default()
+        });
+    Ok(Placement {
+        ranges: ranges.collect(),
+        others: placed.others,
+        refuses_demotions: !level.takes_demotions(),
+        tracing: false,
+        pool: level.pool().map(|(id, _)| id),
+    })
 }

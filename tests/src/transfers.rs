@@ -21,6 +21,7 @@ const ACCOUNTS: i32 = 4000;
 struct State {
     host: Mutex<PathBuf>,
     is_over: AtomicBool,
+    is_gentle: AtomicBool,
     done: AtomicU64,
     interruptions: AtomicU64,
 }
@@ -50,6 +51,11 @@ impl Transfers {
     /// For their next connections.
     pub fn move_to(&self, instance: &Instance) {
         *self.state.host.lock().unwrap() = instance.host().to_owned();
+    }
+
+    /// Each client rests after a transfer, so that a recovery has little to replay.
+    pub fn set_gentle(&self, is_gentle: bool) {
+        self.state.is_gentle.store(is_gentle, Relaxed);
     }
 
     pub fn done(&self) -> u64 {
@@ -128,6 +134,9 @@ impl State {
                  UPDATE accounts SET balance = balance + {amount} WHERE id = {to}"
             ))?;
             self.done.fetch_add(1, Relaxed);
+            if self.is_gentle.load(Relaxed) {
+                thread::sleep(Duration::from_millis(50));
+            }
         }
         Ok(())
     }

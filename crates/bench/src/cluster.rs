@@ -102,6 +102,8 @@ impl Cluster {
                 &kilobytes(budget.server),
                 "--policy",
                 policy.as_str(),
+                "--direct-reads",
+                if plan.reads_directly { "all" } else { "off" },
             ];
             let server = cluster.sandbox.server(&flags)?;
             let proxy = plan.has_proxy.then(|| {

@@ -70,6 +70,8 @@ pub struct Plan {
     pub buffers: f64,
     pub volume: VolumeKind,
     pub has_proxy: bool,
+    /// Instances read the server's memory.
+    pub reads_directly: bool,
     pub contenders: Vec<Contender>,
     /// For every instance of every contender.
     pub settings: Vec<(String, String)>,
@@ -102,7 +104,8 @@ impl Plan {
         let mut results = Results::new(&self.load, self.instances as usize);
         (results.topology, results.volume) = (Some(self.topology), Some(self.volume));
         (results.data_bytes, results.ram_bytes) = (Some(origins.distinct_bytes()), Some(ram));
-        results.has_proxy = Some(self.has_proxy);
+        (results.has_proxy, results.reads_directly) =
+            (Some(self.has_proxy), Some(self.reads_directly));
         let mut trace = self.trace.as_ref();
         for (&contender, budget) in self.contenders.iter().zip(budgets) {
             let trace = trace.take_if(|_| matches!(contender, Contender::Tier(_)));

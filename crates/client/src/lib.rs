@@ -9,6 +9,7 @@
 mod stream;
 
 use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Instant;
@@ -16,10 +17,10 @@ use std::time::Instant;
 use mlcache_policy::Tag;
 use mlcache_protocol::{
     ANSWER_HEAD_BYTES, Answers, Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES,
-    Page, Placement, ProtocolError, ReadItem, Report, Source, Status, TraceRequest,
+    Page, Placement, PoolInfo, ProtocolError, ReadItem, Report, Source, Status, TraceRequest,
 };
 use serde::de::DeserializeOwned;
-use zerocopy::IntoBytes;
+use zerocopy::{IntoBytes, TryFromBytes};
 
 use crate::stream::Stream;
 
@@ -124,6 +125,21 @@ impl Connection {
             },
             items.len(),
         )?)
+    }
+
+    /// The nearest level's memory, if it shares that. It allocates no more than a read does.
+    pub fn pool(&mut self, deadline: Instant) -> Result<Option<(PoolInfo, OwnedFd)>, Error> {
+        let request = self.send(Kind::GetPool, &[], deadline)?;
+        let (mut head, mut body) = ([0; HEADER_BYTES], [0; size_of::<PoolInfo>()]);
+        let file = self.stream.receive_with_file(&mut head, deadline)?;
+        let (header, body_bytes) = Header::decode(&head)?;
+        let body = body
+            .get_mut(..body_bytes)
+            .filter(|_| header == request.reply(Kind::Pool));
+        let body = body.ok_or(Error::WrongReply)?;
+        self.stream.receive_exact(body, deadline)?;
+        let info = PoolInfo::try_read_from_bytes(body).ok();
+        Ok(info.filter(|info| info.source.is_hit()).zip(file))
     }
 
     /// Sends a frame without waiting for a reply, and returns its header.

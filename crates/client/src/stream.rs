@@ -1,13 +1,15 @@
 //! A non-blocking socket, used in a blocking way until a deadline. Signals do not extend it.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::mem::MaybeUninit;
 use std::net::{TcpStream, ToSocketAddrs};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::time::Instant;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::Error;
@@ -84,6 +86,31 @@ impl Stream {
             }
         }
         Ok(total)
+    }
+
+    /// Fills `buffer`, and returns the descriptor that came with its first byte.
+    pub fn receive_with_file(
+        &self,
+        buffer: &mut [u8],
+        deadline: Instant,
+    ) -> Result<Option<OwnedFd>, Error> {
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut room);
+        self.wait(PollFlags::POLLIN, deadline)?;
+        let flags = RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT;
+        let received = recvmsg(
+            &self.socket,
+            &mut [IoSliceMut::new(buffer)],
+            &mut control,
+            flags,
+        )
+        .map_err(io::Error::from)?;
+        let file = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut files) => files.next(),
+            _ => None,
+        });
+        self.receive_exact(&mut buffer[received.bytes..], deadline)?;
+        Ok(file)
     }
 
     pub fn receive_exact(&self, buffer: &mut [u8], deadline: Instant) -> Result<(), Error> {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use mlcache_access::TlsAcceptor;
+use nix::unistd::Uid;
 use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tracing::info;
@@ -19,6 +20,8 @@ use crate::peer::Peer;
 use crate::stream::Stream;
 
 const BACKLOG: i32 = 4096;
+/// The kernel doubles it, so that the answers for a backend's read-ahead fit.
+const UNIX_SEND_BYTES: usize = 200 << 10;
 /// After this much silence, the kernel checks that the peer's host still exists.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -76,7 +79,11 @@ impl Accepted {
     pub fn caller(&self) -> Caller<'static> {
         match self {
             Self::Tcp(..) => Caller::Anonymous,
-            Self::Unix(_) => Caller::Local,
+            Self::Unix(stream) => Caller::Local {
+                is_owner: stream
+                    .peer_cred()
+                    .is_ok_and(|peer| peer.uid() == Uid::effective().as_raw()),
+            },
         }
     }
 
@@ -100,7 +107,10 @@ impl Accepted {
                     .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
                 Stream::over_tcp(stream, tls.as_ref()).await
             }
-            Self::Unix(stream) => Peer::new(stream.into_std()?.into()).map(Stream::Plain),
+            Self::Unix(stream) => {
+                SockRef::from(&stream).set_send_buffer_size(UNIX_SEND_BYTES)?;
+                Peer::new(stream.into_std()?.into()).map(Stream::Plain)
+            }
         }
     }
 }

@@ -3,11 +3,14 @@
 //! Tokio's own streams also watch for room to write. On a Unix socket, that wakes the daemon for
 //! nothing each time a backend takes a reply.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, IoSlice, Read};
+use std::mem::MaybeUninit;
+use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, Interest, ReadBuf};
@@ -25,6 +28,25 @@ impl Peer {
     /// The socket must be non-blocking.
     pub fn new(socket: Socket) -> io::Result<Self> {
         watch(socket, Interest::READABLE).map(Self)
+    }
+
+    /// Returns how many bytes the socket took.
+    pub fn send_now(
+        &self,
+        parts: &[IoSlice<'_>],
+        file: Option<BorrowedFd<'_>>,
+    ) -> io::Result<usize> {
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut room);
+        if file.is_some() {
+            control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+        }
+        Ok(sendmsg(
+            self.0.get_ref(),
+            parts,
+            &mut control,
+            SendFlags::NOSIGNAL,
+        )?)
     }
 
     /// `limit` counts from the first time that the socket is full.

@@ -4,10 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mlcache_protocol::{
-    ANSWER_HEAD_BYTES, Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice, PAGE_BYTES,
-    ProtocolError, ReadItem,
-};
+use mlcache_protocol::{Frame, Header, InstanceId, Kind, Notice, ProtocolError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::{JoinSet, yield_now};
 use tokio::time::{sleep, timeout};
@@ -16,7 +13,7 @@ use tracing::{debug, warn};
 use crate::frames::STALL_LIMIT;
 use crate::listener::Accepted;
 use crate::stream::Stream;
-use crate::{FrameReader, Listener, ReadError, buffers};
+use crate::{FrameReader, Listener, ReadError, Reply, buffers};
 
 pub const DEFAULT_MAX_CONNECTIONS: u32 = 16_384;
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
@@ -34,7 +31,7 @@ pub trait Session: Send + 'static {
     fn handle(
         &mut self,
         frame: Frame<'_>,
-        reply: &mut Vec<u8>,
+        reply: &mut Reply<'_>,
     ) -> impl Future<Output = Result<(), ProtocolError>> + Send;
 }
 
@@ -42,7 +39,9 @@ pub trait Session: Send + 'static {
 #[derive(Clone, Copy)]
 pub enum Caller<'a> {
     /// The socket's permissions have let it in.
-    Local,
+    Local {
+        is_owner: bool,
+    },
     Anonymous,
     WithToken(&'a [u8]),
 }
@@ -144,9 +143,14 @@ impl<S: Session, A: Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static> Door<A>
             Some(session) => session,
             None => self.ask_for_token(stream, &mut frames).await?,
         };
-        let (mut reply, mut moved) = (Vec::new(), 0);
+        let (mut bytes, mut moved) = (Vec::new(), 0);
         while let Some(frame) = frames.next(stream).await? {
-            buffers::make_room(&mut reply, reply_bytes(frame));
+            bytes.clear();
+            let mut reply = Reply {
+                bytes: &mut bytes,
+                peer: stream.peer(),
+                sent: 0,
+            };
             match frame.header.kind {
                 Kind::Ping => frame.header.reply(Kind::Pong).write(&mut reply, &[]),
                 Kind::Hello => return Err(Ending::UnwantedToken),
@@ -154,13 +158,13 @@ impl<S: Session, A: Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static> Door<A>
             }
             moved += match frame.header.kind {
                 Kind::Report | Kind::GetStatus | Kind::GetTrace => TURN_BYTES,
-                _ => LEAST_FRAME_BYTES.max(frame.body.len() + reply.len()),
+                _ => LEAST_FRAME_BYTES.max(frame.body.len() + reply.sent + reply.len()),
             };
             stream
-                .send(&reply, STALL_LIMIT)
+                .send(&bytes, STALL_LIMIT)
                 .await
                 .map_err(ReadError::from)?;
-            buffers::give_back(&mut reply);
+            buffers::give_back(&mut bytes);
             if moved >= TURN_BYTES {
                 moved = 0;
                 yield_now().await;
@@ -188,17 +192,6 @@ impl<S: Session, A: Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static> Door<A>
             .await
             .map_err(ReadError::from)?;
         Ok(session)
-    }
-}
-
-/// Enough if every page of a read is a hit. Any other reply grows as it is written.
-fn reply_bytes(request: Frame<'_>) -> usize {
-    match request.header.kind {
-        Kind::Read => {
-            HEADER_BYTES
-                + request.body.len() / size_of::<ReadItem>() * (ANSWER_HEAD_BYTES + PAGE_BYTES)
-        }
-        _ => 0,
     }
 }
 

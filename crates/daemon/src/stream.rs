@@ -33,6 +33,13 @@ impl Stream {
         Peer::new(stream.into_std()?.into()).map(Self::Plain)
     }
 
+    pub fn peer(&self) -> Option<&Peer> {
+        match self {
+            Self::Plain(peer) => Some(peer),
+            Self::Tls(_) => None,
+        }
+    }
+
     pub async fn send(&mut self, bytes: &[u8], limit: Duration) -> io::Result<()> {
         match self {
             _ if bytes.is_empty() => Ok(()),

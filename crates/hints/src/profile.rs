@@ -121,6 +121,11 @@ impl Profile {
         )
     }
 
+    /// Some recent plan has named the range.
+    pub fn is_planned(&self) -> bool {
+        self.random.get() + self.scanned.get() > 0.0
+    }
+
     /// The range is still being read.
     pub fn touch(&self) {
         self.idle_seconds.set(0.0);

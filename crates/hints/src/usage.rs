@@ -86,6 +86,18 @@ impl Usage {
         Skew::try_from(vec![pair]).ok()
     }
 
+    /// For this many executions.
+    pub fn multiply(&mut self, times: f64) {
+        let Spread {
+            known,
+            hot,
+            hot_blocks,
+        } = &mut self.spread;
+        for sum in [&mut self.scanned, &mut self.random, known, hot, hot_blocks] {
+            *sum *= times;
+        }
+    }
+
     pub(crate) fn add(&mut self, more: &Self) {
         if more.scanned > 0.0 {
             self.reach = if self.scanned > 0.0 {

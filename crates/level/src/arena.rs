@@ -1,16 +1,18 @@
-//! The pages' memory, all taken at the start.
+//! The pages, and what is known of each.
 
 use std::io;
 
-use memmap2::{Advice, MmapMut};
 use mlcache_policy::{ClientId, Slot};
-use mlcache_protocol::{PAGE_BYTES, Page, PageRequest};
-use zerocopy::FromBytes;
+use mlcache_pool::{Pool, Sharing};
+use mlcache_protocol::{PAGE_BYTES, Page, PageRequest, RangeName};
+
+use crate::level::range_id;
 
 /// A page, with an allowance for its name and the policy's bookkeeping.
 pub const BYTES_PER_PAGE: u64 = PAGE_BYTES as u64 + 128;
 const MAX_PAGES: u64 = 1 << 31;
-const OS_PAGE_BYTES: usize = 4096;
+/// Each counter stands for the ranges that hash to it.
+const RANGE_COUNTERS: usize = 1 << 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum MemoryError {
@@ -30,27 +32,27 @@ pub struct Resident {
 }
 
 pub struct Arena {
-    memory: MmapMut,
+    pub pool: Pool,
     residents: Vec<Option<Resident>>,
+    pages_by_range: Vec<u32>,
+}
+
+fn counter(range: RangeName) -> usize {
+    range_id(range).0 as usize % RANGE_COUNTERS
 }
 
 impl Arena {
-    pub fn new(bytes: u64) -> Result<Self, MemoryError> {
+    pub fn new(bytes: u64, sharing: Sharing) -> Result<Self, MemoryError> {
         let pages = match bytes / BYTES_PER_PAGE {
             0 => return Err(MemoryError::TooSmall),
             MAX_PAGES.. => return Err(MemoryError::TooLarge),
-            pages => pages as usize,
+            pages => pages as u32,
         };
-        let mut memory = MmapMut::map_anon(pages * PAGE_BYTES).map_err(MemoryError::Unavailable)?;
-        // Huge pages only save time, so a kernel without them is fine.
-        let _ = memory.advise(Advice::HugePage);
-        // A shortage should show now, and no request should wait for a page fault.
-        memory
-            .iter_mut()
-            .step_by(OS_PAGE_BYTES)
-            .for_each(|byte| *byte = 1);
-        let residents = vec![None; pages];
-        Ok(Self { memory, residents })
+        Ok(Self {
+            pool: Pool::new(pages, sharing).map_err(MemoryError::Unavailable)?,
+            residents: vec![None; pages as usize],
+            pages_by_range: vec![0; RANGE_COUNTERS],
+        })
     }
 
     pub fn capacity(&self) -> u32 {
@@ -58,13 +60,24 @@ impl Arena {
     }
 
     pub fn get(&self, slot: Slot) -> Option<(&Resident, &Page)> {
-        let resident = self.residents[slot.index()].as_ref()?;
-        let (page, _) = Page::ref_from_prefix(&self.memory[slot.index() * PAGE_BYTES..]).ok()?;
-        Some((resident, page))
+        self.residents[slot.index()]
+            .as_ref()
+            .zip(self.pool.page(slot.0))
     }
 
     pub fn put(&mut self, slot: Slot, page: PageRequest, owner: ClientId, bytes: &Page) {
-        self.memory[slot.index() * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(&bytes.0);
-        self.residents[slot.index()] = Some(Resident { page, owner });
+        let old = self.residents[slot.index()]
+            .replace(Resident { page, owner })
+            .map(|old| old.page);
+        self.pool.put(slot.0, old.as_ref(), &page, bytes);
+        self.pages_by_range[counter(page.name.range())] += 1;
+        if let Some(old) = old {
+            self.pages_by_range[counter(old.name.range())] -= 1;
+        }
+    }
+
+    /// It may say no of a range that it does lack.
+    pub fn lacks(&self, range: RangeName) -> bool {
+        self.pages_by_range[counter(range)] == 0
     }
 }

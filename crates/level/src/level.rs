@@ -1,13 +1,16 @@
 //! Turns the protocol's requests into the policy's, and moves the bytes as it decides.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, RandomState};
+use std::num::NonZeroU64;
+use std::os::fd::BorrowedFd;
 
 use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
 use mlcache_policy::{
     Above, BlockId, ClicOptions, Departure, Hint, Lookup, Policy, PolicyName, RangeId,
-    RangePlacement, Request, Seat, Stored, Tag, Wants,
+    RangePlacement, Request, Seat, Slot, Stored, Tag, Wants,
 };
+use mlcache_pool::Sharing;
 use mlcache_protocol::{
     InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, WriteItem,
 };
@@ -24,11 +27,13 @@ pub struct Level {
     pub(crate) instances: Instances,
     pub(crate) range_names: HashMap<RangeId, RangeName>,
     pub(crate) rejected_pages: u64,
+    pool_id: NonZeroU64,
 }
 
 /// What a level made of a read.
-pub struct Reading<'a> {
-    pub page: Option<&'a Page>,
+pub struct Reading {
+    /// Where the page is, until the next store.
+    pub slot: Option<Slot>,
     /// After a miss, it would like the page as a fill.
     pub wanted: bool,
     /// For the answer.
@@ -60,7 +65,7 @@ fn block_id(page: &PageRequest) -> BlockId {
     BlockId::versioned(hasher.hash_one(page.name), hasher.hash_one(page))
 }
 
-fn range_id(range: RangeName) -> RangeId {
+pub(crate) fn range_id(range: RangeName) -> RangeId {
     RangeId(FixedState::default().hash_one(range))
 }
 
@@ -72,8 +77,9 @@ impl Level {
         clic: ClicOptions,
         seat: fn(u32) -> Seat,
         memory_bytes: u64,
+        sharing: Sharing,
     ) -> Result<Self, MemoryError> {
-        let arena = Arena::new(memory_bytes)?;
+        let arena = Arena::new(memory_bytes, sharing)?;
         let seat = seat(arena.capacity());
         Ok(Self {
             policy_name,
@@ -83,11 +89,26 @@ impl Level {
             instances: Instances::default(),
             range_names: HashMap::default(),
             rejected_pages: 0,
+            pool_id: NonZeroU64::MIN | RandomState::new().hash_one(0),
         })
     }
 
     pub fn capacity(&self) -> u32 {
         self.arena.capacity()
+    }
+
+    /// Its id and its file, if instances may read it.
+    pub fn pool(&self) -> Option<(NonZeroU64, BorrowedFd<'_>)> {
+        Some((self.pool_id, self.arena.pool.file()?))
+    }
+
+    pub fn page(&self, reading: &Reading) -> Option<&Page> {
+        self.arena.pool.page(reading.slot?.0)
+    }
+
+    /// If so, no read of the range can hit.
+    pub fn lacks(&self, range: RangeName) -> bool {
+        self.arena.lacks(range)
     }
 
     pub fn takes_demotions(&self) -> bool {
@@ -99,9 +120,9 @@ impl Level {
         self.policy_name.directs(self.seat)
     }
 
-    pub fn read(&mut self, instance: InstanceId, item: &ReadItem) -> Reading<'_> {
+    pub fn read(&mut self, instance: InstanceId, item: &ReadItem) -> Reading {
         let mut reading = Reading {
-            page: None,
+            slot: None,
             wanted: false,
             tag: Tag::NONE,
             onward: *item,
@@ -116,7 +137,7 @@ impl Level {
                 .arena
                 .get(slot)
                 .filter(|(resident, _)| resident.page == item.page);
-            reading.page = found.map(|(_, page)| page);
+            reading.slot = found.map(|_| slot);
         }
         reading.onward = ReadItem::new(item.page, lookup.mode_below(item.mode()), item.scan);
         (reading.wanted, reading.tag, reading.onward.tag) =

@@ -11,3 +11,4 @@ mod status;
 pub use arena::{BYTES_PER_PAGE, MemoryError};
 pub use instances::Refusal;
 pub use level::{Level, Placed, Reading, Storing};
+pub use mlcache_pool::Sharing;

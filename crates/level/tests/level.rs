@@ -1,4 +1,4 @@
-use mlcache_level::{BYTES_PER_PAGE, Level};
+use mlcache_level::{BYTES_PER_PAGE, Level, Sharing};
 use mlcache_policy::{Arrival, ClicOptions, Hint, Pattern, PolicyName, ReadMode, Seat};
 use mlcache_protocol::*;
 use zerocopy::FromZeros;
@@ -7,7 +7,14 @@ const ONE: InstanceId = InstanceId(1);
 
 fn level(pages: u64) -> Level {
     let clic = ClicOptions::default();
-    Level::new(PolicyName::Mc2, clic, Seat::proxy, pages * BYTES_PER_PAGE).unwrap()
+    Level::new(
+        PolicyName::Mc2,
+        clic,
+        Seat::proxy,
+        pages * BYTES_PER_PAGE,
+        Sharing::Private,
+    )
+    .unwrap()
 }
 
 fn version(byte: u8) -> (PageRequest, Page) {
@@ -29,7 +36,8 @@ fn versions_of_one_page_are_kept_apart_and_the_evicted_one_is_handed_down_intact
     assert!(demoted == [(ONE, version(1))]);
     let found = [1, 2, 3].map(|byte| {
         let item = ReadItem::new(version(byte).0, ReadMode::Read, false);
-        level.read(ONE, &item).page.map(|page| page.0[100])
+        let reading = level.read(ONE, &item);
+        level.page(&reading).map(|page| page.0[100])
     });
     assert_eq!(found, [None, Some(2), Some(3)]);
 }
@@ -41,6 +49,7 @@ fn the_ranges_of_all_instances_are_limited() {
         ClicOptions::default(),
         Seat::server,
         BYTES_PER_PAGE,
+        Sharing::Private,
     )
     .unwrap();
     let hint = Hint {

@@ -1,7 +1,8 @@
 //! The reply to a read.
 
 use mlcache_policy::{BlockId, Tag};
-use zerocopy::{FromBytes, TryFromBytes};
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
 use crate::{Frame, Kind, Page, ProtocolError};
 
@@ -11,7 +12,7 @@ pub const ANSWER_HEAD_BYTES: usize = 2;
 pub const MAX_DEPARTURES: usize = 256;
 
 /// What became of one [`crate::ReadItem`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 #[repr(u8)]
 pub enum Source {
     Miss = 0,
@@ -31,6 +32,16 @@ impl Source {
     pub fn is_hit(self) -> bool {
         matches!(self, Self::Proxy | Self::Server)
     }
+}
+
+/// The body of [`Kind::Pool`].
+#[derive(Clone, Copy, TryFromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct PoolInfo {
+    /// In pages.
+    pub capacity: U32,
+    /// What a hit in it counts as.
+    pub source: Source,
 }
 
 #[derive(Clone, Copy)]
@@ -88,6 +99,11 @@ impl<'a> Answers<'a> {
             answers,
             departures,
         })
+    }
+
+    /// Of the answers that are left, without the notices.
+    pub fn as_bytes(&self) -> &'a [u8] {
+        self.answers
     }
 
     /// The blocks that the server has evicted, of those that a ULC client had put there.

@@ -1,5 +1,7 @@
 //! Hints and statistics. These bodies are CBOR maps, so that fields can be added.
 
+use std::num::NonZeroU64;
+
 use mlcache_policy::{Hint, Replacement, Wants};
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +79,9 @@ pub struct Placement {
     /// A trace is being recorded, and the instance should send its events.
     #[serde(default)]
     pub tracing: bool,
+    /// The nearest level has a pool that instances may read. The number is new for each that there is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<NonZeroU64>,
 }
 
 /// In blocks: what a level means to keep of a range for this instance, and what it has.
@@ -89,6 +94,9 @@ pub struct RangePlacement {
     /// Another instance on the server reads the range too.
     pub shared: bool,
     pub wants: Wants,
+    /// No level has any page of it.
+    #[serde(default)]
+    pub absent: bool,
 }
 
 /// The state of the server.

@@ -22,6 +22,8 @@ pub struct Counters<T: Default = u64> {
     pub tier_nanos: T,
     /// Reading files after a miss.
     pub disk_nanos: T,
+    /// Queueing evicted pages.
+    pub demote_nanos: T,
 }
 
 impl<T: Default> Counters<T> {
@@ -39,6 +41,7 @@ impl<T: Default> Counters<T> {
             mismatches: each(&self.mismatches),
             tier_nanos: each(&self.tier_nanos),
             disk_nanos: each(&self.disk_nanos),
+            demote_nanos: each(&self.demote_nanos),
         }
     }
 }

@@ -9,6 +9,8 @@ use crate::{Digest, Page, PageName};
 pub const MAX_PAGES: usize = 64;
 /// The most writes that one frame tells of.
 pub const MAX_WRITES: usize = 1024;
+/// The most reads that one frame tells of.
+pub const MAX_NOTES: usize = 1024;
 
 /// One version of one page.
 #[derive(

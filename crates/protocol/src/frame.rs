@@ -6,8 +6,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
 use crate::{
-    ANSWER_HEAD_BYTES, MAX_DEPARTURES, MAX_EVENTS, MAX_PAGES, MAX_WRITES, PAGE_BYTES, ReadItem,
-    StoreItem, TraceItem, WriteItem,
+    ANSWER_HEAD_BYTES, MAX_DEPARTURES, MAX_EVENTS, MAX_NOTES, MAX_PAGES, MAX_WRITES, PAGE_BYTES,
+    PoolInfo, ReadItem, StoreItem, TraceItem, WriteItem,
 };
 
 pub const VERSION: u8 = 2;
@@ -54,11 +54,16 @@ pub enum Kind {
     GetTrace = 0x08,
     /// Its body is a token.
     Hello = 0x09,
+    /// Reads that the instance has made without asking.
+    Noted = 0x0a,
+    GetPool = 0x0b,
     Pong = 0x81,
     Answers = 0x82,
     Placement = 0x85,
     Status = 0x86,
     Trace = 0x88,
+    /// It comes with a file descriptor, or is empty.
+    Pool = 0x8b,
     /// The request could not be served; the connection stays open.
     Refused = 0xfe,
     /// The sender closes the connection after this frame.
@@ -68,7 +73,9 @@ pub enum Kind {
 impl Kind {
     fn body_limit(self) -> usize {
         match self {
-            Self::Ping | Self::Pong | Self::GetStatus => 0,
+            Self::Ping | Self::Pong | Self::GetStatus | Self::GetPool => 0,
+            Self::Pool => size_of::<PoolInfo>(),
+            Self::Noted => MAX_NOTES * size_of::<ReadItem>(),
             Self::Hello => MAX_TOKEN_BYTES,
             Self::Read => MAX_PAGES * size_of::<ReadItem>(),
             Self::Store => MAX_PAGES * size_of::<StoreItem>(),

@@ -11,13 +11,15 @@ mod frame;
 mod page;
 mod trace;
 
-pub use answers::{ANSWER_HEAD_BYTES, Answer, Answers, MAX_DEPARTURES, Source};
+pub use answers::{ANSWER_HEAD_BYTES, Answer, Answers, MAX_DEPARTURES, PoolInfo, Source};
 pub use control::{
     CachedRange, InstanceStatus, MAX_HINTS, MAX_INSTANCES, MAX_LISTED_PARTITIONS, MAX_NAME_BYTES,
     MAX_SKEW_PAIRS, Notice, PartitionStatus, Placement, ProxyLevel, RangePlacement, Report, Status,
 };
 pub use counters::Counters;
-pub use data::{MAX_PAGES, MAX_WRITES, Offer, PageRequest, ReadItem, StoreItem, WriteItem};
+pub use data::{
+    MAX_NOTES, MAX_PAGES, MAX_WRITES, Offer, PageRequest, ReadItem, StoreItem, WriteItem,
+};
 pub use frame::{
     Frame, HEADER_BYTES, Header, InstanceId, Kind, MAX_BODY_BYTES, MAX_TOKEN_BYTES, ProtocolError,
     VERSION, write_message,

@@ -81,6 +81,13 @@ impl Launch {
         // The folder's own permissions keep other users out.
         command.args(&self.flags).args(["--socket-mode", "666"]);
         command.arg("--socket").arg(&self.socket);
+        // Root's PostgreSQL runs as another user.
+        command.args(
+            match self.flags.iter().any(|flag| flag == "--direct-reads") {
+                true => &[][..],
+                false => &["--direct-reads", "all"],
+            },
+        );
         Process::start(
             self.sandbox.enclosed(command, false),
             &self.log(),

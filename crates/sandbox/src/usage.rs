@@ -1,6 +1,7 @@
 //! What processes use, as `/proc` tells.
 
 use std::fs;
+use std::time::Duration;
 
 use anyhow::Context;
 
@@ -26,6 +27,11 @@ fn sum_over_family(pid: u32, each: impl Fn(u32) -> anyhow::Result<u64>) -> anyho
         + children(pid)?
             .filter_map(|child| each(child).ok())
             .sum::<u64>())
+}
+
+/// Of its first thread.
+pub fn processor_time(pid: u32) -> anyhow::Result<Duration> {
+    field(pid, "schedstat", "").map(Duration::from_nanos)
 }
 
 pub fn resident_bytes(pid: u32) -> anyhow::Result<u64> {

@@ -13,7 +13,7 @@ use mlcache_policy::Tag;
 use mlcache_protocol::{PAGE_BYTES, Page, PageRequest, ReadItem, Source};
 
 use super::batch::{Batch, Body};
-use super::{Location, descriptors, os_cache};
+use super::{Location, descriptors, direct, os_cache};
 use crate::postgres::ProcessLocal;
 use crate::settings;
 use crate::shared::{Epoch, Shared};
@@ -40,7 +40,21 @@ pub fn note(shared: &Shared, fd: c_int, offset: off_t, bytes: usize) -> Option<(
         PAGE_BYTES,
     )?;
     let blocks = first.block..first.block.checked_add(bytes.div_ceil(PAGE_BYTES) as u32)?;
-    (blocks.clone()).try_for_each(|block| shared.map.lookup(&first.file, block).map(drop))?;
+    let (relation, mut is_at_hand) = (shared.relations.find(first.file.name.relation), true);
+    for location in blocks.clone().map(|block| Location { block, ..first }) {
+        let entry = shared.map.lookup(&location.file, location.block)?;
+        if relation.is_some_and(|relation| relation.range(entry.part).is_absent()) {
+            return None;
+        }
+        match direct::server_has(shared, &location.request(shared, &entry)) {
+            Some(true) => {}
+            Some(false) => return None,
+            None => is_at_hand = false,
+        }
+    }
+    if is_at_hand {
+        return Some(());
+    }
     let mut waiting = WAITING.try_borrow_mut().ok()?;
     for location in blocks.map(|block| Location { block, ..first }) {
         if place(&waiting, &location).is_none() {

@@ -6,13 +6,13 @@ use std::time::Instant;
 
 use libc::{iovec, off_t};
 use mlcache_client::MAX_BATCH;
-use mlcache_protocol::{PAGE_BYTES, Page};
+use mlcache_protocol::{Fork, PAGE_BYTES, Page, Part};
 
 use super::buffers::Buffer;
 use super::issuer::Issuer;
 use super::read::{Read, Step};
-use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, outcome_of};
-use crate::shared::Shared;
+use super::{Location, Outcome, WHOLE_PAGE, descriptors, os_cache, outcome_of, streak};
+use crate::shared::{RelationState, Shared};
 
 /// The greatest `io_combine_limit`.
 pub const MAX_BLOCKS: u32 = 128;
@@ -26,6 +26,9 @@ pub struct Call<'a> {
     pub end: u32,
     /// Whether the OS cache is preferred and has the blocks. `None` if it may have some.
     pub in_os_cache: Option<bool>,
+    /// If it is said to have them, that is a guess from a [`streak`].
+    pub is_presumed: bool,
+    pub relation: Option<&'a RelationState>,
 }
 
 /// `None` if the read is not one to serve (rule 4).
@@ -53,9 +56,13 @@ pub unsafe fn read(shared: &Shared, fd: c_int, parts: &[iovec], offset: off_t) -
     // SAFETY: it is a read into shared buffers.
     let issuer = unsafe { Issuer::of_this_read() };
     Some(issuer.with_settings(shared, || {
+        let relation = shared.relations.find_or_add(first.file.name.relation);
+        let is_presumed = streak::is_on()
+            && first.file.name.fork == Fork::Main
+            && relation.is_some_and(|relation| relation.range(Part::Main).is_absent());
         let in_os_cache = match os_cache::is_bypassed() {
             true => Some(false),
-            false if os_cache::holds(fd, &first, blocks) => Some(true),
+            false if is_presumed || streak::note(os_cache::holds(fd, &first, blocks)) => Some(true),
             false => (blocks == 1).then_some(false),
         };
         let call = Call {
@@ -64,6 +71,8 @@ pub unsafe fn read(shared: &Shared, fd: c_int, parts: &[iovec], offset: off_t) -
             issuer,
             end,
             in_os_cache,
+            is_presumed,
+            relation,
         };
         let reads = (first.block..).zip(pages()).filter_map(|(block, page)| {
             // SAFETY: the buffer is pinned and not yet valid, so no other process looks at it.

@@ -7,7 +7,7 @@ use libc::{FILE, iovec, mode_t, off_t};
 use nix::errno::Errno;
 
 use super::imports::Redirection;
-use super::{Outcome, announced, call, descriptors, files, os_cache, outcome_of, write};
+use super::{Outcome, announced, call, descriptors, direct, files, os_cache, outcome_of, write};
 use crate::postgres::array;
 use crate::shared::{self, Shared};
 
@@ -98,6 +98,7 @@ unsafe extern "C" fn open_existing(path: *const c_char, flags: c_int) -> c_int {
 }
 
 unsafe extern "C" fn close(fd: c_int) -> c_int {
+    direct::closing(fd);
     descriptors::bind(fd, None);
     // SAFETY: the caller's argument.
     unsafe { libc::close(fd) }

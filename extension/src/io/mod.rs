@@ -27,6 +27,7 @@ mod batch;
 mod buffers;
 mod call;
 mod descriptors;
+mod direct;
 mod files;
 mod hooks;
 mod imports;
@@ -36,6 +37,7 @@ mod os_cache;
 mod purpose;
 mod read;
 pub mod steering;
+mod streak;
 mod survey;
 mod tier;
 mod write;
@@ -74,8 +76,8 @@ pub fn intercept() -> Result<(), Error> {
     os_cache::set_direct(
         setting(c"debug_io_direct").is_some_and(|kinds| kinds.to_lowercase().contains("data")),
     );
-    // SAFETY: it only counts, here for each process's socket to the proxy.
-    unsafe { pg_sys::ReserveExternalFD() };
+    // SAFETY: it only counts, here for each process's socket to the tier and its view of a level.
+    (0..2).for_each(|_| unsafe { pg_sys::ReserveExternalFD() });
     Ok(())
 }
 

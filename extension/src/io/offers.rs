@@ -1,6 +1,7 @@
 //! Queues the pages that the tier wants: demoted, filled or written.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use mlcache_protocol::{Happening, Offer, Page, Part};
 
@@ -9,24 +10,36 @@ use crate::shared::{Elsewhere, RelationState, Resident, Sending, Shared};
 
 /// The buffer may no longer match the file. The worker hashes the copy, and drops it if so.
 pub fn demote(shared: &Shared, victim: &Resident, page: &Page) {
+    if victim.elsewhere == Elsewhere::NeverDemoted {
+        return;
+    }
     let Resident { file, block, .. } = *victim;
     let relation = shared.relations.find(file.name.relation);
     let is_wanted = victim.elsewhere == Elsewhere::Nowhere
         && sending(shared, relation, victim.part).wants.demotes;
-    let is_traced = victim.elsewhere != Elsewhere::NeverDemoted && shared.is_tracing();
-    if (is_wanted || is_traced)
-        && let Some(entry) = shared.map.lookup(&file, block)
-    {
+    if !is_wanted && !shared.is_tracing() {
+        return;
+    }
+    let started = Instant::now();
+    if let Some(entry) = shared.map.lookup(&file, block) {
         let request = Location { file, block }.request(shared, &entry);
         shared.trace(request, Happening::Evicted, false);
         if is_wanted {
             queue(shared, relation, Offer::demotion(request), page);
+            shared.count(
+                relation,
+                |counters| &counters.demote_nanos,
+                started.elapsed().as_nanos() as u64,
+            );
         }
     }
 }
 
 /// Returns false if the queue is full.
 pub fn queue(shared: &Shared, relation: Option<&RelationState>, offer: Offer, page: &Page) -> bool {
+    if let Some(relation) = relation {
+        relation.range(offer.page.name.part).note_offered();
+    }
     let queued = shared.pages.push(|item| {
         item.offer = offer;
         item.bytes.0.copy_from_slice(&page.0);

@@ -1,6 +1,6 @@
 //! Why a block is being read, as far as a file hook can tell.
 
-use mlcache_protocol::Fork;
+use mlcache_protocol::{Fork, Part};
 use pgrx::pg_sys;
 
 use super::Location;
@@ -45,6 +45,16 @@ impl Purpose {
             None if is_catalog => Self::Planned {
                 through_ring: run >= SHORTEST_SCAN,
             },
+            None if plans::is_passing_over() => {
+                match relation
+                    .is_some_and(|relation| relation.range(Part::Main).profile.is_planned())
+                {
+                    true => Self::Planned {
+                        through_ring: false,
+                    },
+                    false => Self::Stray,
+                }
+            }
             None if issuer.is_sweeping() => Self::Sweep,
             None if plans::is_running() => Self::Stray,
             // It helps with an index build or a VACUUM, which only its leader reports.

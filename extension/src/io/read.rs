@@ -15,8 +15,8 @@ use super::call::Call;
 use super::offers::{demote, queue, sending};
 use super::purpose::Purpose;
 use super::{
-    Location, Outcome, WHOLE_PAGE, ahead, announced, descriptors, os_cache, outcome_of, steering,
-    tier,
+    Location, Outcome, WHOLE_PAGE, ahead, announced, descriptors, direct, os_cache, outcome_of,
+    steering, streak, tier,
 };
 use crate::settings;
 use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
@@ -55,6 +55,8 @@ struct Asked {
     entry: Entry,
     source: Source,
     tag: Tag,
+    /// The tier has none of the range, so this is from its last word on that.
+    is_assumed: bool,
 }
 
 impl<'a> Read<'a> {
@@ -65,8 +67,7 @@ impl<'a> Read<'a> {
         buffer: Buffer<'a>,
         page: &'a mut Page,
     ) -> Self {
-        let shared = call.shared;
-        let relation = shared.relations.find_or_add(location.file.name.relation);
+        let (shared, relation) = (call.shared, call.relation);
         // An earlier block of the call may have found the tier dead.
         let epoch = shared.link.epoch().filter(|_| settings::ENABLED.get());
         let run = descriptors::note_read(call.fd, location.block);
@@ -114,13 +115,13 @@ impl<'a> Read<'a> {
             .flatten();
         let has_answer = self
             .asked
-            .is_some_and(|asked| asked.source != Source::Unavailable);
+            .is_some_and(|asked| asked.source != Source::Unavailable && !asked.is_assumed);
         ahead::direct_kernel(self.call.fd, has_answer);
         Step::NeedsFile
     }
 
     pub fn complete(mut self, outcome: Outcome, nanos: u64) {
-        if self.is_in_os_cache {
+        if self.is_in_os_cache && (!self.call.is_presumed || streak::confirm(nanos)) {
             self.count(|counters| &counters.os_cache_hits, 1);
             return self.finish(outcome, false);
         }
@@ -191,12 +192,23 @@ impl<'a> Read<'a> {
         let started = Instant::now();
         let request = self.location.request(self.shared, &entry);
         let item = ReadItem::new(request, self.mode(), self.is_scan());
-        let (mut source, tag) = self
-            .answer(epoch, &item)
-            .unwrap_or((Source::Unavailable, Tag::NONE));
-        if source.is_hit() && self.page.digest() != entry.digest {
-            source = Source::Unavailable;
-        }
+        let is_assumed =
+            (self.relation).is_some_and(|relation| relation.range(entry.part).is_absent());
+        let (source, tag) = if is_assumed {
+            self.shared.note_read(&item);
+            let is_wanted = self.is_wanted(None, entry.part);
+            (
+                if is_wanted {
+                    Source::Wanted
+                } else {
+                    Source::Miss
+                },
+                Tag::NONE,
+            )
+        } else {
+            self.answer(epoch, &item)
+                .unwrap_or((Source::Unavailable, Tag::NONE))
+        };
         self.page.set_checksum(entry.checksum);
         if source == Source::Unavailable {
             self.count(|counters| &counters.errors, 1);
@@ -211,29 +223,39 @@ impl<'a> Read<'a> {
             _ => Happening::ReadMissed,
         };
         self.shared.trace(request, happening, self.is_scan());
-        Asked { entry, source, tag }
+        Asked {
+            entry,
+            source,
+            tag,
+            is_assumed,
+        }
     }
 
-    /// What read-ahead has brought or brings now, or else the answer about this page alone.
+    /// What read-ahead has brought, or a level on this host has, or else what a request brings now.
+    /// A hit has the item's digest. `None` if the tier has failed, or has sent other bytes.
     fn answer(&mut self, epoch: Epoch, item: &ReadItem) -> Option<(Source, Tag)> {
         let (shared, location, page) = (self.shared, &self.location, &mut *self.page);
         let take = |page: &mut Page| {
             ahead::take(&location.file, &item.page, page)
                 .or_else(|| announced::take(&item.page, page))
         };
-        if let Some(answer) = take(page) {
-            return Some(answer);
-        }
-        match self.ahead {
-            Some(blocks) => ahead::fetch(shared, epoch, self.call.fd, location, blocks, item)?,
-            None if self.is_announced => announced::fetch(shared, epoch, item)?,
-            None => {
-                return tier::ask(shared, epoch, 1, |connection, deadline| {
-                    connection.read_page(item, page, deadline)
-                });
-            }
-        }
-        take(page)
+        let (source, tag) = if let Some(answer) = take(page) {
+            answer
+        } else if let Some(source) = direct::read(shared, epoch, self.call.fd, &item.page, page) {
+            shared.note_read(item);
+            return Some((source, Tag::NONE));
+        } else if let Some(blocks) = self.ahead {
+            ahead::fetch(shared, epoch, self.call.fd, location, blocks, item)?;
+            take(page)?
+        } else if self.is_announced {
+            announced::fetch(shared, epoch, item)?;
+            take(page)?
+        } else {
+            tier::ask(shared, epoch, 1, |connection, deadline| {
+                connection.read_page(item, page, deadline)
+            })?
+        };
+        (!source.is_hit() || page.digest() == item.page.digest).then_some((source, tag))
     }
 
     /// Counts a hit, unless `mlcache.verify` finds the file different. Also returns whether the

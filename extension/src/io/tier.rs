@@ -27,6 +27,8 @@ pub fn ask<T>(
     pages: usize,
     request: impl FnOnce(&mut Connection, Instant) -> Result<T, Error>,
 ) -> Option<T> {
+    // An earlier request for the same read may have waited in vain.
+    shared.link.epoch().filter(|&now| now == epoch)?;
     let started = Instant::now();
     let deadline = started + settings::timeout();
     let answer = settings::with_proxy_socket(|path: &Path| {

@@ -22,6 +22,7 @@ unsafe extern "C-unwind" fn at_transaction_event(
     _event: pg_sys::XactEvent::Type,
     _arg: *mut c_void,
 ) {
+    super::sampling::end();
     if let Some(shared) = shared::get() {
         count_for_instance(shared);
     }

@@ -7,6 +7,7 @@
 mod buffer_hits;
 mod explain;
 mod running;
+mod sampling;
 mod sizes;
 mod statistics;
 mod walk;
@@ -18,6 +19,7 @@ use mlcache_hinting::Access;
 use pgrx::prelude::*;
 
 pub use self::running::{is_running, scans_through_ring};
+pub use self::sampling::is_passing_over;
 pub use self::sizes::{Freshness, measure};
 use crate::postgres::ProcessLocal;
 use crate::shared;
@@ -65,14 +67,29 @@ unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
     unsafe {
         let output = explain::claim(&*query).unwrap_or_default();
         NEXT_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
-        started(query, flags, output);
+        let is_explained =
+            !output.is_null() || flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0;
+        let cost = if is_explained {
+            f64::INFINITY
+        } else {
+            (*(*(*query).planstate).plan).total_cost
+        };
+        if let Some(weight) = sampling::weight(query, cost) {
+            started(query, flags, output, weight);
+        }
     }
 }
 
 unsafe extern "C-unwind" fn end(query: *mut pg_sys::QueryDesc) {
     // SAFETY: as in `start`.
     unsafe {
-        ending(query);
+        if sampling::end() != query
+            || !(*(*query).estate)
+                .es_tuple_routing_result_relations
+                .is_null()
+        {
+            ending(query);
+        }
         NEXT_END_HOOK.unwrap_or(standard_ExecutorEnd)(query);
     }
 }
@@ -83,6 +100,7 @@ unsafe extern "C-unwind" fn started(
     query: *mut pg_sys::QueryDesc,
     flags: c_int,
     output: *mut pg_sys::ExplainState,
+    weight: u32,
 ) {
     // SAFETY: a query that has started has a state and a tree of nodes.
     let (state, root) = unsafe { (&*(*query).estate, &*(*query).planstate) };
@@ -92,7 +110,7 @@ unsafe extern "C-unwind" fn started(
             EXPLAINED.set(Some(accesses));
         }
     } else if let Some(shared) = shared::get() {
-        running::begin(shared, state, walk::plan(root, Freshness::Recent));
+        running::begin(shared, state, walk::plan(root, Freshness::Recent), weight);
         if !output.is_null() {
             explain::begin(shared, state, output);
         }

@@ -28,6 +28,8 @@ struct Range {
     /// For its first range: PostgreSQL's count of accesses compares with the plan's. For a write it
     /// does not, since it has each block again for each row.
     is_observed: bool,
+    /// The executions that this one stands for. `access` is for them all.
+    weight: u32,
 }
 
 /// The innermost last.
@@ -77,18 +79,22 @@ fn find(relation: RelationName) -> Option<Access> {
     })
 }
 
-pub fn begin(shared: &Shared, state: &pg_sys::EState, accesses: Vec<Access>) {
+pub fn begin(shared: &Shared, state: &pg_sys::EState, accesses: Vec<Access>, weight: u32) {
     if accesses.is_empty() {
         return;
     }
     let id = std::ptr::from_ref(state).addr();
     // SAFETY: the context goes with the query, also after an error, when `ExecutorEnd` does not run.
     unsafe { when_reset(state.es_query_cxt, gone, id) };
-    let range = |access: Access| Range {
-        access,
-        begun: join_profile(shared, &access),
-        before: None,
-        is_observed: false,
+    let range = |mut access: Access| {
+        access.usage.multiply(weight.into());
+        Range {
+            access,
+            begun: join_profile(shared, &access),
+            before: None,
+            is_observed: false,
+            weight,
+        }
     };
     let mut ranges = Vec::from_iter(accesses.into_iter().map(range));
     for parts in ranges.chunk_by_mut(is_same_relation) {
@@ -140,6 +146,7 @@ fn count(shared: &Shared, parts: &[Range]) {
         access,
         before,
         is_observed,
+        weight,
         ..
     } = parts[0];
     let done = before.map_or(Some(Counts::default()), |before| {
@@ -149,7 +156,10 @@ fn count(shared: &Shared, parts: &[Range]) {
         return;
     };
     if done.hits > 0 {
-        state.counters.buffer_hits.fetch_add(done.hits, Relaxed);
+        state
+            .counters
+            .buffer_hits
+            .fetch_add(done.hits * u64::from(weight), Relaxed);
     }
     if is_observed && needs_hints(&access) && buffer_hits::are_counted() {
         let predicted = |range: &Range| range.access.usage.scanned + range.access.usage.random;
@@ -157,10 +167,10 @@ fn count(shared: &Shared, parts: &[Range]) {
         for part in parts {
             // A parallel worker adds what it read, and its leader the prediction for them all.
             let own = part.begun.map_or(0.0, |_| predicted(part));
-            state
-                .range(part.access.part)
-                .profile
-                .observe(own, done.accesses as f64 * predicted(part) / all);
+            state.range(part.access.part).profile.observe(
+                own,
+                done.accesses as f64 * f64::from(weight) * predicted(part) / all,
+            );
         }
     }
 }

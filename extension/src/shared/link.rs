@@ -1,15 +1,23 @@
 //! The instance's circuit breaker, and the way to wake its worker.
 
+use std::num::NonZeroU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use pgrx::pg_sys;
 use zerocopy::FromZeros;
 
-/// Counts the changes between down and up, so it is odd while the tier is up. Any process takes
-/// the link down. Only the worker brings it up, so a dead tier costs a backend nothing.
+unsafe extern "C" {
+    fn WakeupRecovery();
+}
+
+/// Any process takes the link down. Only the worker brings it up, so a dead tier costs a backend nothing.
 #[derive(FromZeros)]
-pub struct Link(AtomicU64);
+pub struct Link {
+    /// Between down and up, so they are odd while the tier is up.
+    changes: AtomicU64,
+    pool: AtomicU64,
+}
 
 /// One span of being up. A connection from another one is not worth trying.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,7 +25,7 @@ pub struct Epoch(u64);
 
 impl Link {
     pub fn epoch(&self) -> Option<Epoch> {
-        let count = self.0.load(Relaxed);
+        let count = self.changes.load(Relaxed);
         (count % 2 == 1).then_some(Epoch(count))
     }
 
@@ -26,12 +34,34 @@ impl Link {
     }
 
     pub fn bring_up(&self) -> Epoch {
-        Epoch(self.0.fetch_or(1, Relaxed) | 1)
+        Epoch(self.changes.fetch_or(1, Relaxed) | 1)
     }
 
     /// Does nothing if the failure belongs to an epoch that is over.
     pub fn take_down(&self, Epoch(count): Epoch) {
-        let _over = self.0.compare_exchange(count, count + 1, Relaxed, Relaxed);
+        let _over = self
+            .changes
+            .compare_exchange(count, count + 1, Relaxed, Relaxed);
+    }
+
+    /// The id of the nearest level's memory, if backends may read that.
+    pub fn pool(&self) -> Option<NonZeroU64> {
+        NonZeroU64::new(self.pool.load(Relaxed))
+    }
+
+    /// Has every process let go of the last one, which it does as it closes its relation files.
+    pub fn set_pool(&self, pool: Option<NonZeroU64>) {
+        let new = pool.map_or(0, NonZeroU64::get);
+        if ![0, new].contains(&self.pool.swap(new, Relaxed)) {
+            // SAFETY: it only sets flags and sends signals. Nobody waits for the barrier.
+            unsafe {
+                pg_sys::EmitProcSignalBarrier(
+                    pg_sys::ProcSignalBarrierType::PROCSIGNAL_BARRIER_SMGRRELEASE,
+                );
+                // A standby's replay sleeps on a latch of its own.
+                WakeupRecovery();
+            }
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use mlcache_outbox::{Cursors, Outbox, Slot};
 use mlcache_page_map::{BlockBucket, FileBucket, Memory, PageMap};
-use mlcache_protocol::{Counters, StoreItem, TraceItem, WriteItem};
+use mlcache_protocol::{Counters, ReadItem, StoreItem, TraceItem, WriteItem};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::prelude::*;
 use zerocopy::FromZeros;
@@ -34,6 +34,9 @@ use crate::postgres::{ProcessLocal, shared_buffers};
 use crate::{restart, settings};
 
 const WRITE_NOTICES: usize = 16_384;
+const READ_NOTES: usize = 8192;
+/// This many are as good a reason to wake the worker as one page.
+const NOTES_PER_PAGE: usize = 16;
 
 #[derive(FromZeros)]
 pub struct Fixed {
@@ -52,6 +55,7 @@ pub struct Fixed {
     pub last_mismatch: [AtomicU32; 4],
     last_generation: AtomicU64,
     page_cursors: Cursors,
+    read_cursors: Cursors,
     write_cursors: Cursors,
     event_cursors: Cursors,
 }
@@ -66,6 +70,8 @@ pub struct Shared {
     /// One for each backend, where there are I/O workers.
     choices: &'static [Published],
     pub pages: Outbox<'static, StoreItem>,
+    /// Those that the tier was not asked about. Its policy still learns from them.
+    pub reads: Outbox<'static, ReadItem>,
     pub writes: Outbox<'static, WriteItem>,
     pub events: Outbox<'static, TraceItem>,
 }
@@ -81,6 +87,18 @@ impl std::ops::Deref for Shared {
 impl Shared {
     pub fn counts(&self) -> Counters {
         self.counters.map(|counter| counter.load(Relaxed))
+    }
+
+    /// A full queue costs the policy some knowledge, and nothing else.
+    pub fn note_read(&self, item: &ReadItem) {
+        if self.reads.push(|place| *place = *item) {
+            self.alarm.queued(self.waiting_reads());
+        }
+    }
+
+    /// As a number of pages.
+    pub fn waiting_reads(&self) -> usize {
+        self.reads.waiting().div_ceil(NOTES_PER_PAGE)
     }
 
     /// Adds to one counter of the instance, and of the relation if it has any.
@@ -158,6 +176,7 @@ struct Plan {
     frames: Extent<Frame>,
     choices: Extent<Published>,
     pages: Extent<Slot<StoreItem>>,
+    reads: Extent<Slot<ReadItem>>,
     writes: Extent<Slot<WriteItem>>,
     events: Extent<Slot<TraceItem>>,
     whole: Layout,
@@ -174,6 +193,7 @@ impl Plan {
             frames: Extent::append(&mut whole, shared_buffers()),
             choices: Extent::append(&mut whole, Published::length()),
             pages: Extent::append(&mut whole, settings::QUEUE_BLOCKS.get() as usize),
+            reads: Extent::append(&mut whole, READ_NOTES),
             writes: Extent::append(&mut whole, WRITE_NOTICES),
             events: Extent::append(&mut whole, QUEUED_EVENTS),
             whole,
@@ -240,6 +260,7 @@ unsafe extern "C-unwind" fn startup() {
             frames: plan.frames.at(base),
             choices: plan.choices.at(base),
             pages: Outbox::new(&fixed.page_cursors, plan.pages.at(base)),
+            reads: Outbox::new(&fixed.read_cursors, plan.reads.at(base)),
             writes: Outbox::new(&fixed.write_cursors, plan.writes.at(base)),
             events: Outbox::new(&fixed.event_cursors, plan.events.at(base)),
         }

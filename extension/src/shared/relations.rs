@@ -56,6 +56,10 @@ pub struct RangeState {
     /// A [`Sending`], or 0 while the tier has no hint for the range.
     sending: AtomicU8,
     shared: AtomicBool,
+    /// The tier had none of it at the last report, and no other instance uses it.
+    absent: AtomicBool,
+    /// A page of it has been queued since that report.
+    offered: AtomicBool,
     /// An index into [`Standing::ALL`].
     standing: AtomicU8,
     /// Allocated and cached, in the proxy and then in the server.
@@ -81,6 +85,17 @@ impl RangeState {
         (byte != 0).then(|| Sending::from_byte(byte))
     }
 
+    /// It is not worth asking the tier.
+    pub fn is_absent(&self) -> bool {
+        self.absent.load(Relaxed) && !self.offered.load(Relaxed)
+    }
+
+    pub fn note_offered(&self) {
+        if !self.offered.load(Relaxed) {
+            self.offered.store(true, Relaxed);
+        }
+    }
+
     pub fn placement(&self) -> Option<RangePlacement> {
         let blocks = self.placed.each_ref().map(|blocks| blocks.load(Relaxed));
         Some(RangePlacement {
@@ -90,10 +105,18 @@ impl RangeState {
             server_cached: blocks[3],
             shared: self.shared.load(Relaxed),
             wants: self.sending()?.wants,
+            absent: self.is_absent(),
         })
     }
 
     pub fn place(&self, placement: Option<&RangePlacement>) {
+        // What was queued before the report may not have arrived before it.
+        let is_settled = !self.offered.load(Relaxed);
+        let is_absent = placement.is_some_and(|placed| placed.absent && !placed.shared);
+        self.absent.store(is_absent && is_settled, Relaxed);
+        if !is_settled {
+            self.offered.store(false, Relaxed);
+        }
         let Some(placed) = placement else {
             self.set_standing(Standing::Usual);
             return self.sending.store(0, Relaxed);

@@ -52,6 +52,7 @@ fn counter_array(counters: &Counters) -> Vec<i64> {
         counters.mismatches,
         counters.tier_nanos,
         counters.disk_nanos,
+        counters.demote_nanos,
     ];
     in_order.map(bigint).to_vec()
 }

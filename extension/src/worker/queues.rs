@@ -1,11 +1,11 @@
-//! Empties the queues of pages, write notices and trace events, a frame at a time.
+//! Empties the queues of pages, notes of reads and writes, and trace events, a frame at a time.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use mlcache_outbox::Outbox;
 use mlcache_policy::Arrival;
-use mlcache_protocol::{Kind, MAX_EVENTS, MAX_PAGES, MAX_WRITES, Offer, StoreItem};
+use mlcache_protocol::{Kind, MAX_EVENTS, MAX_NOTES, MAX_PAGES, MAX_WRITES, Offer, StoreItem};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::CONTROL_TIMEOUT;
@@ -33,6 +33,7 @@ impl Queues {
             .pages
             .waiting()
             .max(self.shared.writes.waiting())
+            .max(self.shared.waiting_reads())
             .max(self.shared.waiting_events())
     }
 
@@ -53,9 +54,11 @@ impl Queues {
     }
 
     fn send_notices(&mut self, uplink: &mut Uplink) -> bool {
-        let taken = self.take(&self.shared.writes, MAX_WRITES);
+        let reads = self.take(&self.shared.reads, MAX_NOTES);
+        self.post(uplink, Kind::Noted);
+        let writes = self.take(&self.shared.writes, MAX_WRITES);
         self.post(uplink, Kind::Written);
-        taken > 0
+        reads + writes > 0
     }
 
     fn send_events(&mut self, uplink: &mut Uplink) -> bool {

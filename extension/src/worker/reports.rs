@@ -94,6 +94,7 @@ impl Reports {
             inclusive: false,
         };
         self.shared.unhinted.store(unhinted.to_byte(), Relaxed);
+        self.shared.link.set_pool(placement.pool);
         self.shared.tracing.is_on.store(placement.tracing, Relaxed);
         (self.sent_at, self.sent_hints) = (Instant::now(), ranges.len() as u32);
         self.sent_counters = report.counters;

@@ -79,6 +79,7 @@ impl Uplink {
             return;
         }
         if self.socket.as_os_str().is_empty() {
+            self.shared.link.set_pool(None);
             return self.wait();
         }
         let outcome = self.connect(greet);
@@ -94,6 +95,13 @@ impl Uplink {
                     cause.to_string().escape_debug()
                 ),
             }
+        }
+        // A level that is only slow is still there.
+        if !matches!(
+            outcome,
+            Ok(()) | Err(Failure::Slow | Failure::Broken(Error::TimedOut))
+        ) {
+            self.shared.link.set_pool(None);
         }
         if outcome.is_err() {
             self.wait();

@@ -4,7 +4,7 @@
 use std::fs;
 use std::sync::atomic::AtomicU64;
 
-use mlcache_level::{BYTES_PER_PAGE, Level};
+use mlcache_level::{BYTES_PER_PAGE, Level, Sharing};
 use mlcache_page_map::{
     BlockBucket, DataDirectory, Entry, FileBucket, FileKey, Inode, Memory, PageMap, RelationFile,
     saved,
@@ -102,6 +102,7 @@ fn frames() {
             ClicOptions::default(),
             Seat::server,
             8 * BYTES_PER_PAGE,
+            Sharing::Readable,
         )
         .unwrap()
     };
@@ -172,7 +173,7 @@ fn handle(frame: Frame<'_>, levels: &mut [Level]) -> Result<(), ProtocolError> {
     let instance = InstanceId(frame.header.instance.0 % 4);
     for level in levels {
         match frame.header.kind {
-            Kind::Read => frame
+            Kind::Read | Kind::Noted => frame
                 .items()?
                 .iter()
                 .for_each(|item| _ = level.read(instance, item)),

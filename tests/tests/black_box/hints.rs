@@ -237,6 +237,24 @@ fn a_pass_that_no_plan_shows_is_sequential() {
 }
 
 #[test]
+fn many_cheap_statements_count_about_in_full_though_few_are_walked() {
+    let (db, ..) = &mut start();
+    db.run(
+        "DO $$BEGIN FOR n IN 1..20000 LOOP
+             PERFORM pad FROM big WHERE id = n * 5; PERFORM FROM small LIMIT 1;
+         END LOOP; END$$",
+    );
+    let accesses =
+        "SELECT round(accesses) FROM mlcache.ranges WHERE relation = 'big' AND range = 'heap'";
+    assert!(
+        (18_000..22_000).contains(&db.int(accesses)),
+        "{:?}",
+        ranges(db)
+    );
+    assert!((16_000..22_000).contains(&db.stat_of("big", "buffer_hits")));
+}
+
+#[test]
 fn toast_gets_a_hint_from_its_reads() {
     let (db, ..) = &mut start();
     db.run(

@@ -106,7 +106,8 @@ fn a_proxy_with_memory_is_a_third_exclusive_level() {
 fn assert_three_levels_add_up(server_policy: &str) {
     let tier = Tier::with_flags(
         &["--memory", "8MB", "--policy", server_policy],
-        &["--memory", "8MB"],
+        // The kernel would count a read of its memory as one of a file.
+        &["--memory", "8MB", "--direct-reads", "off"],
     );
     let instance = tier.instance(&[("shared_buffers", "8MB")]);
     let (mut db, blocks) = (instance.connect().unwrap(), 24 * BLOCKS_PER_MB * 9 / 10);
@@ -120,7 +121,7 @@ fn assert_three_levels_add_up(server_policy: &str) {
 
 #[test]
 fn an_instance_can_use_the_server_without_a_proxy() {
-    let tier = Tier::new("32MB");
+    let tier = Tier::with_flags(&["--memory", "32MB", "--direct-reads", "off"], &[]);
     let socket = tier.server.socket().to_str().unwrap();
     let instance = tier.instance(&[("mlcache.proxy_socket", socket)]);
     let mut db = instance.connect().unwrap();

@@ -1,6 +1,7 @@
 mod benchmarks;
 mod command;
 mod daemons;
+mod direct;
 mod explain;
 mod fuzz;
 mod guest;

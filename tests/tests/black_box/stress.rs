@@ -66,7 +66,10 @@ struct Stress {
 #[test]
 fn every_answer_fits_the_model_through_crashes_promotions_and_tier_faults() {
     let (seed, started) = (variable("MLCACHE_STRESS_SEED", 1), Instant::now());
+    let length = Duration::from_secs(variable("MLCACHE_STRESS_SECONDS", 0));
     let mut stress = Stress::new(seed);
+    // The short run shares its machine with other tests.
+    stress.transfers.set_gentle(length.is_zero());
     loop {
         let mut steps = Vec::from_iter(ROUND.iter().flat_map(|&(step, times)| vec![step; times]));
         while !steps.is_empty() {
@@ -76,7 +79,7 @@ fn every_answer_fits_the_model_through_crashes_promotions_and_tier_faults() {
             let member = stress.random.random_range(0..3);
             stress.check(member);
         }
-        if started.elapsed() >= Duration::from_secs(variable("MLCACHE_STRESS_SECONDS", 0)) {
+        if started.elapsed() >= length {
             break;
         }
     }
@@ -261,9 +264,18 @@ impl Stress {
 
     fn restart(&mut self, member: usize, stop: impl FnOnce(&mut Instance)) {
         self.harvest(member);
+        // On the server's own socket, it reads the server's memory.
+        let nearest = if self.random.random() {
+            &self.tier.proxy
+        } else {
+            &self.tier.server
+        };
         let Member { db, instance } = &mut self.members[member];
         stop(instance);
-        instance.start().unwrap();
+        instance
+            .set(&[("mlcache.proxy_socket", nearest.socket().to_str().unwrap())])
+            .start()
+            .unwrap();
         *db = instance.connect().unwrap();
     }
 

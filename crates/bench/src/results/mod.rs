@@ -21,6 +21,7 @@ pub struct Results {
     pub clients_per_instance: u32,
     pub volume: Option<VolumeKind>,
     pub has_proxy: Option<bool>,
+    pub reads_directly: Option<bool>,
     pub data_bytes: Option<u64>,
     pub ram_bytes: Option<u64>,
     pub warmup_seconds: f64,
@@ -46,6 +47,7 @@ impl Results {
             clients_per_instance: load.clients,
             volume: None,
             has_proxy: None,
+            reads_directly: None,
             data_bytes: None,
             ram_bytes: None,
             warmup_seconds: load.warmup.as_secs_f64(),
@@ -137,6 +139,9 @@ impl Results {
         }
         lines.extend(self.has_proxy.map(|has_proxy| match has_proxy {
             true => "The tier is reached through a proxy and loopback TCP.".to_owned(),
+            false if self.reads_directly == Some(true) => {
+                "The server is on the instances' host, and they read its memory.".to_owned()
+            }
             false => "The tier is reached through the server's own socket.".to_owned(),
         }));
         let limits = format!(

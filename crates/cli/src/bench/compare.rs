@@ -62,6 +62,7 @@ fn plan(load: Load, flags: &Flags) -> Plan {
         buffers: flags.buffers,
         volume: flags.volume,
         has_proxy: flags.proxy,
+        reads_directly: !flags.proxy && !flags.no_direct_reads,
         contenders: limit
             .into_iter()
             .chain(stock)

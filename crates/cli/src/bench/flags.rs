@@ -43,7 +43,7 @@ pub struct Flags {
     /// Drives this running instance, with the tier off and then on, in place of starting any. Repeat
     /// it for others. The data is loaded into a schema bench_..., unless that is there
     #[arg(long, value_name = "CONNECTION")]
-    #[arg(conflicts_with_all = ["topology", "instances", "ram", "buffers", "volume", "policy", "proxy", "against", "set", "trace"])]
+    #[arg(conflicts_with_all = ["topology", "instances", "ram", "buffers", "volume", "policy", "proxy", "no_direct_reads", "against", "set", "trace"])]
     pub dsn: Vec<String>,
 
     #[arg(long, value_name = "KIND", default_value = "clones", help_heading = OWN)]
@@ -68,6 +68,9 @@ pub struct Flags {
     /// Puts a proxy before the server, as between hosts. Without it, instances use the server's socket
     #[arg(long, help_heading = OWN)]
     pub proxy: bool,
+    /// Makes instances on the server's socket ask for each page, and not read its memory
+    #[arg(long, conflicts_with = "proxy", help_heading = OWN)]
+    pub no_direct_reads: bool,
     /// What they are compared with
     #[arg(long, value_name = "PEER,...", value_delimiter = ',', default_value = "stock,ram", help_heading = OWN)]
     pub against: Vec<Peer>,

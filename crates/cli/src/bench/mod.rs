@@ -1,19 +1,19 @@
 //! `mlcache bench`. Each benchmark starts what it measures, in a temporary folder.
 
 pub mod compare;
-mod echo;
 mod flags;
-mod hit;
-mod memory;
 mod outage;
+mod overhead;
 mod pages;
 mod restart;
+mod rounds;
 mod sim;
 mod traffic;
+mod wire;
 
 use std::path::PathBuf;
 
-use clap::value_parser;
+use clap::{ValueEnum, value_parser};
 use mlcache_sandbox::Sandbox;
 use mlcache_workloads::{Scripts, Workload};
 
@@ -55,9 +55,15 @@ pub enum Benchmark {
         #[command(flatten)]
         flags: flags::Flags,
     },
-    /// Time a verified hit through the proxy, against a bare echo over the same two hops
+    /// Measure what a hit costs, beside memcached, Redis and a bare echo
+    Wire(Parts<wire::Part>),
+    /// Measure what the extension costs PostgreSQL, beside stock
+    Overhead(Parts<overhead::Part>),
+    /// The same as `wire hit`
+    #[command(hide = true)]
     Hit(Flags),
-    /// Compare a full server's resident memory with its --memory
+    /// The same as `wire memory`
+    #[command(hide = true)]
     Memory(Flags),
     /// Compare lookups during each kind of outage with the tier being off, and time its return
     Outage {
@@ -71,12 +77,43 @@ pub enum Benchmark {
     Restart(Flags),
     /// Time the simulator on one core, against only counting the blocks of the same file
     Sim,
-    /// A part of `hit`
-    #[command(hide = true)]
-    EchoHop {
-        #[arg(long)]
-        relay: bool,
-    },
+    /// A process of `wire`
+    #[command(hide = true, subcommand)]
+    Echo(wire::echo::Role),
+}
+
+const ROUNDS: u32 = 21;
+
+#[derive(clap::Args)]
+pub struct Parts<P: ValueEnum + Send + Sync + 'static> {
+    /// What to measure [default: all]
+    #[arg(value_name = "PART", value_enum)]
+    parts: Vec<P>,
+    /// How often the contenders take turns
+    #[arg(long, value_name = "N", default_value_t = ROUNDS, value_parser = value_parser!(u32).range(1..=10_000))]
+    rounds: u32,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+impl<P: ValueEnum + Copy + Send + Sync> Parts<P> {
+    fn run(
+        &self,
+        sandbox: &Sandbox,
+        run: fn(&Sandbox, P, u32) -> anyhow::Result<String>,
+    ) -> anyhow::Result<String> {
+        let parts = if self.parts.is_empty() {
+            P::value_variants()
+        } else {
+            &self.parts
+        };
+        let tables = parts.iter().map(|&part| run(sandbox, part, self.rounds));
+        let tables: Vec<String> = tables.collect::<anyhow::Result<_>>()?;
+        Ok(format!(
+            "{}\n\nTimes are medians of rounds. In brackets: the middle half.",
+            tables.join("\n\n")
+        ))
+    }
 }
 
 #[derive(clap::Args)]
@@ -122,11 +159,13 @@ pub fn run(benchmark: &Benchmark) -> anyhow::Result<String> {
         Benchmark::Custom { folder, flags } => {
             compare::run(Workload::Custom(Scripts::read(folder)?), flags)
         }
-        Benchmark::Hit(flags) => hit::run(&sandbox(flags)?),
-        Benchmark::Memory(flags) => memory::run(&sandbox(flags)?),
+        Benchmark::Wire(parts) => parts.run(&sandbox(&parts.flags)?, wire::run),
+        Benchmark::Overhead(parts) => parts.run(&sandbox(&parts.flags)?, overhead::run),
+        Benchmark::Hit(flags) => wire::run(&sandbox(flags)?, wire::Part::Hit, ROUNDS),
+        Benchmark::Memory(flags) => wire::run(&sandbox(flags)?, wire::Part::Memory, ROUNDS),
         Benchmark::Outage { local, flags } => outage::run(&sandbox(flags)?, *local),
         Benchmark::Restart(flags) => restart::run(&sandbox(flags)?),
         Benchmark::Sim => sim::run(),
-        Benchmark::EchoHop { relay } => Ok(echo::hop(*relay).map(|()| String::new())?),
+        Benchmark::Echo(role) => Ok(wire::echo::play(*role).map(|()| String::new())?),
     }
 }

@@ -13,14 +13,25 @@ use mlcache_sandbox::Daemon;
 use crate::interrupt;
 
 pub const INSTANCE: InstanceId = InstanceId(1);
-const RANGE: RangeName = RangeName {
-    system: 1,
-    relation: RelationName {
-        database: 1,
-        relfilenode: 1,
-    },
-    part: Part::Main,
-};
+/// A page starts with its number.
+pub const STAMP_BYTES: usize = size_of::<u32>();
+
+pub fn range(relfilenode: u32) -> RangeName {
+    RangeName {
+        system: 1,
+        relation: RelationName {
+            database: 1,
+            relfilenode,
+        },
+        part: Part::Main,
+    }
+}
+
+pub fn content(number: u32) -> Page {
+    let mut page = Page([0x5a; _]);
+    page.0[..STAMP_BYTES].copy_from_slice(&number.to_le_bytes());
+    page
+}
 
 pub fn deadline() -> Instant {
     Instant::now() + Duration::from_secs(10)
@@ -29,14 +40,14 @@ pub fn deadline() -> Instant {
 /// Fills in this many different pages, and returns their names once the server has handled them.
 pub fn store(server: &Daemon, blocks: u32) -> anyhow::Result<Vec<PageRequest>> {
     let mut connection = Connection::unix(server.socket(), INSTANCE)?;
-    let (mut names, mut body, mut page) = (Vec::new(), Vec::new(), Page([0x5a; _]));
+    let (mut names, mut body) = (Vec::new(), Vec::new());
     for first in (0..blocks).step_by(MAX_PAGES) {
         interrupt::check()?;
         body.clear();
         for block in (first..blocks).take(MAX_PAGES) {
-            page.0[..4].copy_from_slice(&block.to_le_bytes());
+            let mut page = content(block);
             let request = PageRequest {
-                name: PageName::new(RANGE, Fork::Main, block),
+                name: PageName::new(range(1), Fork::Main, block),
                 digest: page.digest(),
             };
             Offer::new(request, Arrival::Fill(ReadMode::ReadSave), false).write(&mut body, &page);

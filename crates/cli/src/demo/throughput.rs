@@ -26,6 +26,7 @@ pub fn compare(pg_config: Option<&Path>) -> anyhow::Result<String> {
         buffers: 0.02,
         volume: VolumeKind::Model,
         has_proxy: false,
+        reads_directly: true,
         contenders: [
             &Contender::STOCK[..],
             &[Contender::Tier(PolicyName::Mc2Plus)],

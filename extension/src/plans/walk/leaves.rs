@@ -17,6 +17,9 @@ unsafe extern "C" {
 
 /// Which partitions an INSERT wrote to is known only when it has run.
 pub fn routed_rows(state: &pg_sys::EState) -> Vec<Access> {
+    if state.es_tuple_routing_result_relations.is_null() {
+        return Vec::new();
+    }
     // SAFETY: the list holds the partitions, which stay open until the executor ends.
     let partitions: Vec<&pg_sys::ResultRelInfo> =
         unsafe { items(state.es_tuple_routing_result_relations).collect() };

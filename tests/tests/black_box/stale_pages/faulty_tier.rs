@@ -61,19 +61,20 @@ fn short_frames_errors_and_replies_out_of_order_are_misses() {
             .into_iter()
             .flat_map(|fault| [(fault, 0), (fault, 32)])
         {
-            read_from_tier(db, ROWS, ROWS);
-            let before = db.stat("errors");
-            // Comparing with the file would repair a wrong page.
-            db.run(&format!(
-                "SET mlcache.verify = 0; SET mlcache.read_ahead = {read_ahead}"
-            ));
-            tap.tamper(tampering);
+            // On a busy machine, the tier may be skipped as slow before the fault shows.
             eventually("a read has failed", || {
+                read_from_tier(db, ROWS, ROWS);
+                let before = db.stat("errors");
+                // Comparing with the file would repair a wrong page.
+                db.run(&format!(
+                    "SET mlcache.verify = 0; SET mlcache.read_ahead = {read_ahead}"
+                ));
+                tap.tamper(tampering);
                 read(db, ROWS, ROWS);
+                tap.tamper(Tampering::None);
+                db.run("RESET mlcache.verify");
                 db.stat("errors") > before
             });
-            tap.tamper(Tampering::None);
-            db.run("RESET mlcache.verify");
         }
     });
 }

@@ -6,7 +6,7 @@ use mlcache_policy::PolicyName;
 use mlcache_protocol::PAGE_BYTES;
 use mlcache_sandbox::{Sandbox, resident_bytes};
 
-use super::pages::{self, INSTANCE, deadline};
+use crate::bench::pages::{self, INSTANCE, deadline};
 use crate::table::{self, percent};
 
 const MB: u64 = 1 << 20;
@@ -17,10 +17,10 @@ const SIZES: [Size; 3] = [Size(64 * MB), Size(256 * MB), Size(1024 * MB)];
 pub fn run(sandbox: &Sandbox) -> anyhow::Result<String> {
     let mut rows = Vec::new();
     let others = PolicyName::ALL.map(|policy| (policy, SIZES[1]));
-    let mc2 = SIZES.map(|memory| (PolicyName::Mc2, memory));
-    for (policy, memory) in mc2
+    let usual = SIZES.map(|memory| (PolicyName::Mc2Plus, memory));
+    for (policy, memory) in usual
         .into_iter()
-        .chain(others.into_iter().filter(|run| !mc2.contains(run)))
+        .chain(others.into_iter().filter(|run| !usual.contains(run)))
     {
         let server =
             sandbox.server(&["--memory", &memory.to_string(), "--policy", policy.as_str()])?;
