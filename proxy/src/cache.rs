@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mlcache_daemon::{Reply, Session, buffers, give_pool, refuse};
-use mlcache_level::{Level, Storing};
+use mlcache_level::{Level, Offered, Storing};
 use mlcache_policy::{Arrival, Tag, Wants};
 use mlcache_protocol::{
     ANSWER_HEAD_BYTES, Answer, Frame, HEADER_BYTES, Header, InstanceId, Kind, Offer, PAGE_BYTES,
@@ -129,7 +129,7 @@ impl CachingSession {
 
     fn store(&self, instance: InstanceId, StoreItem { offer, bytes }: &StoreItem) {
         let (upstream, mut cache) = (&self.relay.upstream, self.cache.lock());
-        let Storing { kept, onward } = cache.keep(upstream, instance, offer, bytes);
+        let Storing { kept, onward, .. } = cache.keep(upstream, instance, offer, bytes);
         // The server may want a fill or a write that is kept here too, if other hosts share the page.
         if offer.arrival() != Arrival::Demote || !(kept || cache.server_refuses_demotions) {
             pass_down(upstream, instance, &onward, bytes);
@@ -228,19 +228,19 @@ impl Session for CachingSession {
 
 impl Cache {
     /// Offers a page to this level, and demotes the one that makes room.
-    fn keep(
+    fn keep<'a>(
         &mut self,
         upstream: &Upstream,
         from: InstanceId,
-        offer: &Offer,
-        page: &Page,
-    ) -> Storing {
+        offer: &'a Offer,
+        page: &'a Page,
+    ) -> Storing<'a> {
         let demote = |owner: InstanceId, evicted: &Offer, bytes: &Page| {
             if !self.server_refuses_demotions {
                 pass_down(upstream, owner, evicted, bytes);
             }
         };
-        self.level.store(from, offer, page, demote)
+        self.level.store(from, Offered::check(offer, page), demote)
     }
 }
 

@@ -16,7 +16,9 @@ use anyhow::Context;
 use clap::Parser;
 use mlcache_access::{CredentialFlags, Dialer, is_world_readable};
 use mlcache_config::{ClicFlags, DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
-use mlcache_daemon::{DEFAULT_MAX_CONNECTIONS, DirectReads, Listener, LogLevel, SocketMode, serve};
+use mlcache_daemon::{
+    DEFAULT_MAX_CONNECTIONS, DirectReads, Listener, LogLevel, SocketMode, Threads, serve,
+};
 use mlcache_level::{Level, Sharing};
 use mlcache_policy::{PolicyName, Seat};
 use parking_lot::Mutex;
@@ -115,6 +117,7 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     let Some(level) = level else {
         serve(
             listeners,
+            Threads::this_one(),
             flags.max_connections,
             move |_| Some(relay()),
             shutdown,
@@ -133,6 +136,7 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     }));
     serve(
         listeners,
+        Threads::this_one(),
         flags.max_connections,
         move |caller| {
             Some(CachingSession::new(

@@ -6,6 +6,7 @@ mod recording;
 mod security;
 mod session;
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use clap::Parser;
 use mlcache_access::{Tenant, Tenants};
 use mlcache_config::{ClicFlags, DEFAULT_SERVER, HostPort, Size};
 use mlcache_daemon::{
-    Caller, DEFAULT_MAX_CONNECTIONS, DirectReads, Listener, LogLevel, SocketMode,
+    Caller, DEFAULT_MAX_CONNECTIONS, DirectReads, Listener, LogLevel, SocketMode, Threads,
 };
 use mlcache_level::{Level, Sharing};
 use mlcache_policy::{PolicyName, Seat};
@@ -25,6 +26,9 @@ use tracing::info;
 use crate::recording::Recording;
 use crate::security::SecurityFlags;
 use crate::session::{Server, ServerSession};
+
+/// They all take one lock for the policy's decisions, so more would seldom help.
+const USUAL_MOST_THREADS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
 /// The cache level that PostgreSQL instances share.
 #[derive(Parser)]
@@ -36,8 +40,7 @@ struct Flags {
     /// Where proxies connect. Any address but loopback needs a token and TLS
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
     listen: HostPort,
-    /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB. Policies that
-    /// remember evicted pages take up to 5% more
+    /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     memory: Size,
     #[arg(long, value_name = "NAME", default_value = "mc2-plus")]
@@ -54,6 +57,9 @@ struct Flags {
     direct_reads: DirectReads,
     #[command(flatten)]
     security: SecurityFlags,
+    /// How many threads serve connections [default: one for each core, up to 8]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    threads: Option<u16>,
     /// For the port, and again for the socket. Further connections are refused
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
     max_connections: u32,
@@ -100,7 +106,12 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
             reads_directly: flags.direct_reads.admits(caller),
         })
     };
-    mlcache_daemon::serve(listeners, flags.max_connections, admit, shutdown).await;
+    let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+    let threads = flags
+        .threads
+        .and_then(|threads| NonZeroUsize::new(threads.into()));
+    let threads = Threads::start(threads.unwrap_or(cores.min(USUAL_MOST_THREADS)))?;
+    mlcache_daemon::serve(listeners, threads, flags.max_connections, admit, shutdown).await;
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use mlcache_daemon::{Reply, Session, give_pool, refuse};
-use mlcache_level::{Level, Reading, Refusal};
+use mlcache_level::{Level, Offered, Pinned, Refusal};
 use mlcache_policy::Tag;
 use mlcache_protocol::{
     ANSWER_HEAD_BYTES, Answers, Frame, Header, InstanceId, Kind, MAX_DEPARTURES, MAX_PAGES,
@@ -32,10 +32,31 @@ impl Session for ServerSession {
         frame: Frame<'_>,
         reply: &mut Reply<'_>,
     ) -> Result<(), ProtocolError> {
+        match frame.header.kind {
+            Kind::Read => answer(&self.server, frame.header, frame.items()?, reply),
+            Kind::Store => {
+                for StoreItem { offer, bytes } in frame.items()? {
+                    let offered = Offered::check(offer, bytes);
+                    let storing = self.server.lock().level.store(
+                        frame.header.instance,
+                        offered,
+                        |_, _, _| {},
+                    );
+                    drop(storing);
+                }
+            }
+            _ => self.handle_locked(frame, reply)?,
+        }
+        Ok(())
+    }
+}
+
+impl ServerSession {
+    /// The frames that move no page.
+    fn handle_locked(&self, frame: Frame<'_>, reply: &mut Reply<'_>) -> Result<(), ProtocolError> {
         let (header, instance) = (frame.header, frame.header.instance);
         let Server { level, recording } = &mut *self.server.lock();
         match header.kind {
-            Kind::Read => answer(level, header, frame.items()?, reply),
             Kind::Noted => {
                 for item in frame.items()? {
                     level.read(instance, item);
@@ -48,11 +69,6 @@ impl Session for ServerSession {
                 };
                 let pool = level.pool().filter(|_| self.reads_directly);
                 give_pool(header, reply, pool.map(|(_, file)| (info, file)));
-            }
-            Kind::Store => {
-                for StoreItem { offer, bytes } in frame.items()? {
-                    level.store(instance, offer, bytes, |_, _, _| {});
-                }
             }
             Kind::Written => frame
                 .items()?
@@ -87,9 +103,11 @@ impl Session for ServerSession {
     }
 }
 
-/// The pages go to the socket straight from the level's memory.
-fn answer(level: &mut Level, request: Header, items: &[ReadItem], reply: &mut Reply<'_>) {
-    let mut readings = ArrayVec::<([u8; ANSWER_HEAD_BYTES], Reading), MAX_PAGES>::new();
+/// The pages go to the socket straight from the level's memory, once that is unlocked.
+fn answer(server: &Mutex<Server>, request: Header, items: &[ReadItem], reply: &mut Reply<'_>) {
+    let mut readings = ArrayVec::<([u8; ANSWER_HEAD_BYTES], Option<Pinned>), MAX_PAGES>::new();
+    let mut server = server.lock();
+    let level = &mut server.level;
     for item in items {
         let reading = level.read(request.instance, item);
         let source = match reading.slot {
@@ -97,7 +115,7 @@ fn answer(level: &mut Level, request: Header, items: &[ReadItem], reply: &mut Re
             None if reading.wanted => Source::Wanted,
             None => Source::Miss,
         };
-        readings.push(([source as u8, reading.tag.0], reading));
+        readings.push(([source as u8, reading.tag.0], level.page(&reading)));
     }
     let mut notices = Vec::new();
     // Only a ULC client tags its reads, and only it expects notices.
@@ -106,17 +124,15 @@ fn answer(level: &mut Level, request: Header, items: &[ReadItem], reply: &mut Re
         (departures.take(MAX_DEPARTURES))
             .for_each(|block| Answers::write_departure(&mut notices, block));
     }
-    let hits = readings
-        .iter()
-        .filter(|(_, reading)| reading.slot.is_some())
-        .count();
+    drop(server);
+    let hits = readings.iter().filter(|(_, page)| page.is_some()).count();
     let body_bytes = items.len() * ANSWER_HEAD_BYTES + hits * PAGE_BYTES + notices.len();
     let head = request.reply(Kind::Answers).encode(body_bytes);
     let mut parts = ArrayVec::<IoSlice<'_>, { 2 * MAX_PAGES + 2 }>::new();
     parts.push(IoSlice::new(&head));
-    for (head, reading) in &readings {
+    for (head, page) in &readings {
         parts.push(IoSlice::new(head));
-        parts.extend(level.page(reading).map(|page| IoSlice::new(&page.0)));
+        parts.extend(page.as_ref().map(|page| IoSlice::new(&page.0)));
     }
     parts.push(IoSlice::new(&notices));
 

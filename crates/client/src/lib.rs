@@ -108,6 +108,17 @@ impl Connection {
         deadline: Instant,
     ) -> Result<Answers<'a>, Error> {
         let request = self.send(Kind::Read, items.as_bytes(), deadline)?;
+        self.receive_pages(request, items.len(), body, deadline)
+    }
+
+    /// The second half of [`Self::read_pages`], for a request of this many pages.
+    pub fn receive_pages<'a>(
+        &mut self,
+        request: Header,
+        pages: usize,
+        body: &'a mut [u8],
+        deadline: Instant,
+    ) -> Result<Answers<'a>, Error> {
         let mut head = [0; HEADER_BYTES];
         let parts = &mut [&mut head[..], body].map(IoSliceMut::new);
         let received = self.stream.receive(parts, HEADER_BYTES, deadline)? - HEADER_BYTES;
@@ -123,7 +134,7 @@ impl Connection {
                 header,
                 body: &body[..body_bytes],
             },
-            items.len(),
+            pages,
         )?)
     }
 

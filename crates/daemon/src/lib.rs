@@ -9,6 +9,7 @@ mod process;
 mod reply;
 mod serve;
 mod stream;
+mod threads;
 
 pub use direct::{DirectReads, give_pool};
 pub use frames::{FrameReader, ReadError};
@@ -16,3 +17,4 @@ pub use listener::{Listener, SocketMode};
 pub use process::{LogLevel, every_second, run, shutdown_signal};
 pub use reply::Reply;
 pub use serve::{Caller, DEFAULT_MAX_CONNECTIONS, Session, refuse, serve};
+pub use threads::Threads;

@@ -2,8 +2,9 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use anyhow::{Context, bail};
 use mlcache_access::TlsAcceptor;
 use nix::unistd::Uid;
 use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, UnixListener};
 use tracing::info;
 
 use crate::Caller;
@@ -64,26 +65,34 @@ impl Listener {
 
     pub(crate) async fn accept(&self) -> io::Result<Accepted> {
         match self {
-            Self::Tcp(listener, tls) => Ok(Accepted::Tcp(listener.accept().await?.0, tls.clone())),
-            Self::Unix(listener, _) => Ok(Accepted::Unix(listener.accept().await?.0)),
+            Self::Tcp(listener, tls) => Ok(Accepted::Tcp(
+                listener.accept().await?.0.into_std()?,
+                tls.clone(),
+            )),
+            Self::Unix(listener, _) => {
+                let (stream, _) = listener.accept().await?;
+                let is_owner =
+                    (stream.peer_cred()).is_ok_and(|peer| peer.uid() == Uid::effective().as_raw());
+                Ok(Accepted::Unix(
+                    stream.into_std()?,
+                    Caller::Local { is_owner },
+                ))
+            }
         }
     }
 }
 
+/// It belongs to no thread's event loop until it is opened.
 pub(crate) enum Accepted {
     Tcp(TcpStream, Option<TlsAcceptor>),
-    Unix(UnixStream),
+    Unix(UnixStream, Caller<'static>),
 }
 
 impl Accepted {
     pub fn caller(&self) -> Caller<'static> {
         match self {
             Self::Tcp(..) => Caller::Anonymous,
-            Self::Unix(stream) => Caller::Local {
-                is_owner: stream
-                    .peer_cred()
-                    .is_ok_and(|peer| peer.uid() == Uid::effective().as_raw()),
-            },
+            Self::Unix(_, caller) => *caller,
         }
     }
 
@@ -105,11 +114,11 @@ impl Accepted {
                 stream.set_nodelay(true)?;
                 SockRef::from(&stream)
                     .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-                Stream::over_tcp(stream, tls.as_ref()).await
+                Stream::over_tcp(tokio::net::TcpStream::from_std(stream)?, tls.as_ref()).await
             }
-            Self::Unix(stream) => {
+            Self::Unix(stream, _) => {
                 SockRef::from(&stream).set_send_buffer_size(UNIX_SEND_BYTES)?;
-                Peer::new(stream.into_std()?.into()).map(Stream::Plain)
+                Peer::new(stream.into()).map(Stream::Plain)
             }
         }
     }

@@ -17,7 +17,6 @@ pub enum LogLevel {
     Debug,
 }
 
-/// Runs the daemon on one thread, where a request never waits for another thread to wake.
 pub fn run(level: LogLevel, daemon: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
     let filter = match level {
         LogLevel::Error => LevelFilter::ERROR,

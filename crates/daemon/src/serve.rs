@@ -13,7 +13,7 @@ use tracing::{debug, warn};
 use crate::frames::STALL_LIMIT;
 use crate::listener::Accepted;
 use crate::stream::Stream;
-use crate::{FrameReader, Listener, ReadError, Reply, buffers};
+use crate::{FrameReader, Listener, ReadError, Reply, Threads, buffers};
 
 pub const DEFAULT_MAX_CONNECTIONS: u32 = 16_384;
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
@@ -58,11 +58,13 @@ pub fn refuse(request: Header, reply: &mut Vec<u8>, reason: impl ToString) {
 /// that strangers at a port cannot lock out the host's own instances.
 pub async fn serve<S: Session>(
     listeners: Vec<Listener>,
+    threads: Threads,
     max_connections: u32,
     admit: impl Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static,
     shutdown: impl Future<Output = ()>,
 ) {
     let door = Arc::new(Door {
+        threads,
         max_connections,
         admit,
     });
@@ -75,6 +77,7 @@ pub async fn serve<S: Session>(
 }
 
 struct Door<A> {
+    threads: Threads,
     max_connections: u32,
     admit: A,
 }
@@ -102,7 +105,7 @@ impl<S: Session, A: Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static> Door<A>
         loop {
             match listener.accept().await {
                 Ok(accepted) => match places.clone().try_acquire_owned() {
-                    Ok(place) => drop(tokio::spawn(self.clone().attend(accepted, place))),
+                    Ok(place) => self.threads.spawn(self.clone().attend(accepted, place)),
                     // A handshake would take time and memory that nothing bounds.
                     Err(_) => {
                         if let Ok(mut stream) = accepted.without_tls().open().await {
@@ -209,7 +212,7 @@ async fn dismiss(stream: &mut Stream, ending: Ending) {
     let _ = stream.send(&frame, FAREWELL_LIMIT).await;
 }
 
-/// Warns once a second at most, so that strangers cannot fill the log.
+/// A thread warns once a second at most, so that strangers cannot fill the log.
 fn complain(reason: &str) {
     thread_local! {
         static WARNED_AT: Cell<Option<Instant>> = const { Cell::new(None) };

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use mlcache_policy::{ClientId, Slot};
-use mlcache_pool::{Pool, Sharing};
+use mlcache_policy::{ClientId, PolicyName, Slot};
+use mlcache_pool::{Pool, Replacing, Sharing};
 use mlcache_protocol::{PAGE_BYTES, Page, PageRequest, RangeName};
 
 use crate::level::range_id;
@@ -13,6 +13,19 @@ pub const BYTES_PER_PAGE: u64 = PAGE_BYTES as u64 + 128;
 const MAX_PAGES: u64 = 1 << 31;
 /// Each counter stands for the ranges that hash to it.
 const RANGE_COUNTERS: usize = 1 << 16;
+
+/// Some policies need more, mostly to remember pages that they have evicted.
+pub fn bytes_per_page(policy: PolicyName) -> u64 {
+    use PolicyName::*;
+    BYTES_PER_PAGE
+        + match policy {
+            Mc2 | Karma | Demote | DemoteLru | DemoteSlru | Lru | Clock | ClockPg => 0,
+            Mc2Plus | TwoQ | S3Fifo | LruSp => 32,
+            Arc | Tq | Promote | Ulc | DemoteAdaptUni | DemoteAdaptExp => 128,
+            Mq | GlobalMq => 256,
+            Clic | WTinyLfu => 384,
+        }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum MemoryError {
@@ -42,8 +55,8 @@ fn counter(range: RangeName) -> usize {
 }
 
 impl Arena {
-    pub fn new(bytes: u64, sharing: Sharing) -> Result<Self, MemoryError> {
-        let pages = match bytes / BYTES_PER_PAGE {
+    pub fn new(pages: u64, sharing: Sharing) -> Result<Self, MemoryError> {
+        let pages = match pages {
             0 => return Err(MemoryError::TooSmall),
             MAX_PAGES.. => return Err(MemoryError::TooLarge),
             pages => pages as u32,
@@ -59,21 +72,25 @@ impl Arena {
         self.residents.len() as u32
     }
 
-    pub fn get(&self, slot: Slot) -> Option<(&Resident, &Page)> {
-        self.residents[slot.index()]
-            .as_ref()
-            .zip(self.pool.page(slot.0))
+    pub fn get(&self, slot: Slot) -> Option<&Resident> {
+        self.residents[slot.index()].as_ref()
     }
 
-    pub fn put(&mut self, slot: Slot, page: PageRequest, owner: ClientId, bytes: &Page) {
+    pub fn put<'a>(
+        &mut self,
+        slot: Slot,
+        page: PageRequest,
+        owner: ClientId,
+        bytes: &'a Page,
+    ) -> Replacing<'a> {
         let old = self.residents[slot.index()]
             .replace(Resident { page, owner })
             .map(|old| old.page);
-        self.pool.put(slot.0, old.as_ref(), &page, bytes);
         self.pages_by_range[counter(page.name.range())] += 1;
         if let Some(old) = old {
             self.pages_by_range[counter(old.name.range())] -= 1;
         }
+        self.pool.put(slot.0, old.as_ref(), &page, bytes)
     }
 
     /// It may say no of a range that it does lack.

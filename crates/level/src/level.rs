@@ -10,12 +10,12 @@ use mlcache_policy::{
     Above, BlockId, ClicOptions, Departure, Hint, Lookup, Policy, PolicyName, RangeId,
     RangePlacement, Request, Seat, Slot, Stored, Tag, Wants,
 };
-use mlcache_pool::Sharing;
+use mlcache_pool::{Pinned, Replacing, Sharing};
 use mlcache_protocol::{
     InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, WriteItem,
 };
 
-use crate::arena::Arena;
+use crate::arena::{Arena, bytes_per_page};
 use crate::instances::Instances;
 use crate::{MemoryError, Refusal};
 
@@ -42,12 +42,32 @@ pub struct Reading {
     pub onward: ReadItem,
 }
 
-/// What a level made of an offer.
-pub struct Storing {
+/// A page that has been compared with its digest. That is most of a store's work, and needs no level.
+pub struct Offered<'a> {
+    offer: &'a Offer,
+    page: &'a Page,
+    is_genuine: bool,
+}
+
+impl<'a> Offered<'a> {
+    pub fn check(offer: &'a Offer, page: &'a Page) -> Self {
+        let is_genuine = page.digest_of_copy() == offer.page.digest;
+        Self {
+            offer,
+            page,
+            is_genuine,
+        }
+    }
+}
+
+/// What a level made of an offer. The bytes are copied as this is dropped: do that after unlocking the
+/// level, and before using it again.
+pub struct Storing<'a> {
     /// It has the page now.
     pub kept: bool,
     /// What to offer the next level, if anything.
     pub onward: Offer,
+    _copy: Option<Replacing<'a>>,
 }
 
 /// What a level says to a report.
@@ -79,7 +99,7 @@ impl Level {
         memory_bytes: u64,
         sharing: Sharing,
     ) -> Result<Self, MemoryError> {
-        let arena = Arena::new(memory_bytes, sharing)?;
+        let arena = Arena::new(memory_bytes / bytes_per_page(policy_name), sharing)?;
         let seat = seat(arena.capacity());
         Ok(Self {
             policy_name,
@@ -102,7 +122,8 @@ impl Level {
         Some((self.pool_id, self.arena.pool.file()?))
     }
 
-    pub fn page(&self, reading: &Reading) -> Option<&Page> {
+    /// It can be used after the level is unlocked. Drop it before locking the level again.
+    pub fn page(&self, reading: &Reading) -> Option<Pinned> {
         self.arena.pool.page(reading.slot?.0)
     }
 
@@ -136,7 +157,7 @@ impl Level {
             let found = self
                 .arena
                 .get(slot)
-                .filter(|(resident, _)| resident.page == item.page);
+                .filter(|resident| resident.page == item.page);
             reading.slot = found.map(|_| slot);
         }
         reading.onward = ReadItem::new(item.page, lookup.mode_below(item.mode()), item.scan);
@@ -148,20 +169,26 @@ impl Level {
     /// `demote` gets the page that made room for this one, if it should go a level down.
     ///
     /// A page that does not match its digest is refused, or it would take the right one's place.
-    pub fn store(
+    pub fn store<'a>(
         &mut self,
         instance: InstanceId,
-        offer: &Offer,
-        page: &Page,
+        Offered {
+            offer,
+            page,
+            is_genuine,
+        }: Offered<'a>,
         demote: impl FnOnce(InstanceId, &Offer, &Page),
-    ) -> Storing {
-        let is_genuine = page.clone().digest() == offer.page.digest;
+    ) -> Storing<'a> {
         self.rejected_pages += u64::from(!is_genuine);
         let request = self.request(instance, &offer.page, offer.scan, offer.tag);
         let Some(request) = request.filter(|_| is_genuine) else {
-            let (kept, onward) = (false, *offer);
-            return Storing { kept, onward };
+            return Storing {
+                kept: false,
+                onward: *offer,
+                _copy: None,
+            };
         };
+        let mut _copy = None;
         let stored = self.policy.store(request, offer.arrival());
         if let Stored::Placed {
             slot,
@@ -170,15 +197,16 @@ impl Level {
         {
             if let Some(evicted) = evicted
                 && let Some(owner) = self.instances.id(evicted.client)
-                && let Some((resident, bytes)) = self.arena.get(slot)
+                && let Some(resident) = self.arena.get(slot)
+                && let Some(bytes) = self.arena.pool.page(slot.0)
             {
                 demote(
                     owner,
                     &Offer::demotion(resident.page).tagged(evicted.tag),
-                    bytes,
+                    &bytes,
                 );
             }
-            self.arena.put(slot, offer.page, request.client, page);
+            _copy = Some(self.arena.put(slot, offer.page, request.client, page));
         }
         let kept = stored != Stored::Refused;
         let arrival = offer
@@ -186,7 +214,11 @@ impl Level {
             .below(kept && !self.policy.is_transient(request));
         let onward =
             Offer::new(offer.page, arrival, offer.scan).tagged(self.policy.tags(request).down);
-        Storing { kept, onward }
+        Storing {
+            kept,
+            onward,
+            _copy,
+        }
     }
 
     pub fn written(&mut self, instance: InstanceId, item: &WriteItem) {

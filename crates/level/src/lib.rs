@@ -8,7 +8,7 @@ mod instances;
 mod level;
 mod status;
 
-pub use arena::{BYTES_PER_PAGE, MemoryError};
+pub use arena::{BYTES_PER_PAGE, MemoryError, bytes_per_page};
 pub use instances::Refusal;
-pub use level::{Level, Placed, Reading, Storing};
-pub use mlcache_pool::Sharing;
+pub use level::{Level, Offered, Placed, Reading, Storing};
+pub use mlcache_pool::{Pinned, Sharing};

@@ -32,7 +32,7 @@ impl Level {
         let step = self.capacity().div_ceil(SLOTS_SAMPLED);
         let mut counts = HashMap::<RangeName, u32>::default();
         for slot in (0..self.capacity()).step_by(step as usize) {
-            if let Some((resident, _)) = self.arena.get(Slot(slot)) {
+            if let Some(resident) = self.arena.get(Slot(slot)) {
                 *counts.entry(resident.page.name.range()).or_default() += step;
             }
         }
@@ -49,7 +49,7 @@ impl Level {
     /// The pages in these slots, with the instances that sent them and are still there.
     pub fn residents(&self, slots: Range<u32>) -> impl Iterator<Item = (InstanceId, PageRequest)> {
         (slots.start..slots.end.min(self.capacity())).filter_map(|slot| {
-            let (resident, _) = self.arena.get(Slot(slot))?;
+            let resident = self.arena.get(Slot(slot))?;
             Some((self.instances.id(resident.owner)?, resident.page))
         })
     }

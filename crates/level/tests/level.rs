@@ -1,4 +1,4 @@
-use mlcache_level::{BYTES_PER_PAGE, Level, Sharing};
+use mlcache_level::{BYTES_PER_PAGE, Level, Offered, Sharing};
 use mlcache_policy::{Arrival, ClicOptions, Hint, Pattern, PolicyName, ReadMode, Seat};
 use mlcache_protocol::*;
 use zerocopy::FromZeros;
@@ -31,7 +31,7 @@ fn versions_of_one_page_are_kept_apart_and_the_evicted_one_is_handed_down_intact
         let offer = Offer::new(request, Arrival::Demote, false);
         let down =
             |from, offer: &Offer, page: &Page| demoted.push((from, (offer.page, page.clone())));
-        assert!(level.store(ONE, &offer, &page, down).kept);
+        assert!(level.store(ONE, Offered::check(&offer, &page), down).kept);
     }
     assert!(demoted == [(ONE, version(1))]);
     let found = [1, 2, 3].map(|byte| {

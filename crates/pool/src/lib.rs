@@ -6,8 +6,10 @@
 #![allow(unsafe_code)]
 
 mod index;
+mod pages;
 mod pool;
 mod view;
 
+pub use pages::{Pinned, Replacing};
 pub use pool::{Pool, Sharing};
 pub use view::View;

@@ -3,13 +3,14 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 
 use memmap2::{Advice, MmapMut, MmapOptions};
 use mlcache_protocol::{PAGE_BYTES, Page, PageRequest};
 use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, memfd_create};
-use zerocopy::FromBytes;
 
 use crate::index::Index;
+use crate::pages::{Pages, Pinned, Replacing};
 
 const OS_PAGE_BYTES: usize = 4096;
 
@@ -21,7 +22,7 @@ pub enum Sharing {
 }
 
 pub struct Pool {
-    pages: MmapMut,
+    pages: Arc<Pages>,
     shared: Option<Shared>,
 }
 
@@ -35,11 +36,8 @@ impl Pool {
     pub fn new(capacity: u32, sharing: Sharing) -> io::Result<Self> {
         // Also for a file, whose size the kernel does not check against the memory that there is.
         let pages = MmapMut::map_anon(capacity as usize * PAGE_BYTES)?;
-        let mut pool = match sharing {
-            Sharing::Private => Self {
-                pages,
-                shared: None,
-            },
+        let (mut pages, shared) = match sharing {
+            Sharing::Private => (pages, None),
             Sharing::Readable => {
                 drop(pages);
                 match Self::in_file(capacity) {
@@ -52,16 +50,17 @@ impl Pool {
             }
         };
         // Huge pages only save time, so a kernel without them is fine.
-        let _ = pool.pages.advise(Advice::HugePage);
+        let _ = pages.advise(Advice::HugePage);
         // A shortage should show now, and no request should wait for a page fault.
-        pool.pages
+        pages
             .iter_mut()
             .step_by(OS_PAGE_BYTES)
             .for_each(|byte| *byte = 1);
-        Ok(pool)
+        let pages = Pages::new(pages.into());
+        Ok(Self { pages, shared })
     }
 
-    fn in_file(capacity: u32) -> io::Result<Self> {
+    fn in_file(capacity: u32) -> io::Result<(MmapMut, Option<Shared>)> {
         let file = File::from(memfd_create(
             "mlcache",
             MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
@@ -92,7 +91,7 @@ impl Pool {
             index,
             capacity,
         });
-        Ok(Self { pages, shared })
+        Ok((pages, shared))
     }
 
     /// Nobody can change the pool through it.
@@ -100,23 +99,28 @@ impl Pool {
         self.shared.as_ref().map(|shared| shared.file.as_fd())
     }
 
-    pub fn page(&self, slot: u32) -> Option<&Page> {
-        let (page, _) =
-            Page::ref_from_prefix(self.pages.get(slot as usize * PAGE_BYTES..)?).ok()?;
-        Some(page)
+    pub fn page(&self, slot: u32) -> Option<Pinned> {
+        self.pages.pin(slot as usize)
     }
 
-    /// `old` is what the slot holds.
-    pub fn put(&mut self, slot: u32, old: Option<&PageRequest>, new: &PageRequest, bytes: &Page) {
+    /// `old` is what the slot holds. It waits until nobody has that pinned.
+    pub fn put<'a>(
+        &mut self,
+        slot: u32,
+        old: Option<&PageRequest>,
+        new: &PageRequest,
+        bytes: &'a Page,
+    ) -> Replacing<'a> {
         // SAFETY: it is mapped for this capacity, and used nowhere else.
         let index = (self.shared.as_mut())
             .map(|shared| unsafe { Index::at(shared.index.as_mut_ptr(), shared.capacity) });
         if let Some((index, old)) = index.as_ref().zip(old) {
             index.remove(old, slot);
         }
-        self.pages[slot as usize * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(&bytes.0);
+        let replacing = self.pages.replace(slot as usize, bytes);
         if let Some(index) = index {
             index.add(new, slot);
         }
+        replacing
     }
 }

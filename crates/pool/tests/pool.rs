@@ -63,6 +63,27 @@ fn a_page_that_is_replaced_during_a_read_is_whole_or_a_miss() {
 }
 
 #[test]
+fn a_pinned_page_stays_whole_while_another_thread_replaces_it() {
+    let versions = [version(1), version(2)];
+    let pool = std::sync::Mutex::new(Pool::new(1, Sharing::Private).unwrap());
+    let put = |turn: usize| {
+        let (request, bytes) = &versions[turn % 2];
+        let replacing = pool.lock().unwrap().put(0, None, request, bytes);
+        drop(replacing);
+    };
+    put(0);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| (0..20_000).for_each(put));
+        while !writer.is_finished() {
+            let pinned = pool.lock().unwrap().page(0).unwrap();
+            let first = pinned.clone();
+            std::thread::yield_now();
+            assert!(first == *pinned && versions.iter().any(|(_, bytes)| *bytes == first));
+        }
+    });
+}
+
+#[test]
 fn a_reader_cannot_change_the_pool() {
     let pool = Pool::new(4, Sharing::Readable).unwrap();
     let file = file(&pool);

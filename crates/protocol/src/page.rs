@@ -29,8 +29,21 @@ impl Page {
     pub fn digest(&mut self) -> Digest {
         let checksum = self.checksum();
         self.set_checksum([0; 2]);
-        let hash = blake3::hash(&self.0);
+        let digest = self.digest_as_it_is();
         self.set_checksum(checksum);
+        digest
+    }
+
+    /// The same. It makes the copy only of a page that has a checksum.
+    pub fn digest_of_copy(&self) -> Digest {
+        match self.checksum() {
+            [0, 0] => self.digest_as_it_is(),
+            _ => self.clone().digest(),
+        }
+    }
+
+    fn digest_as_it_is(&self) -> Digest {
+        let hash = blake3::hash(&self.0);
         Digest(std::array::from_fn(|byte| hash.as_bytes()[byte]))
     }
 }

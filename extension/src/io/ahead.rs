@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
+use std::ops::Range;
 
 use mlcache_client::MAX_BATCH;
 use mlcache_page_map::FileKey;
@@ -9,6 +10,7 @@ use mlcache_policy::Tag;
 use mlcache_protocol::{Page, PageRequest, ReadItem, Source};
 
 use super::batch::{Batch, Body};
+use super::early::{self, Items};
 use super::{Location, descriptors, os_cache};
 use crate::postgres::ProcessLocal;
 use crate::settings;
@@ -66,7 +68,20 @@ pub fn take(file: &FileKey, request: &PageRequest, page: &mut Page) -> Option<(S
     Some(answer)
 }
 
-/// Asks for `first`, which is at `start`, and alike for those of the next blocks that the map knows.
+/// Requests like `model` for those of these blocks that the map knows.
+fn known(
+    shared: &Shared,
+    file: FileKey,
+    blocks: Range<u32>,
+    model: &ReadItem,
+) -> impl Iterator<Item = ReadItem> {
+    blocks.filter_map(move |block| {
+        let request = Location { file, block }.request(shared, &shared.map.lookup(&file, block)?);
+        Some(ReadItem::new(request, model.mode(), model.scan))
+    })
+}
+
+/// Gets the answer for `first`, which is at `start`, and alike for those of the next blocks that the map knows.
 /// `None` if the tier has failed.
 pub fn fetch(
     shared: &Shared,
@@ -75,20 +90,9 @@ pub fn fetch(
     start: &Location,
     blocks: u32,
     first: &ReadItem,
+    may_ask_early: bool,
 ) -> Option<()> {
-    let (mut items, mut places, mut count) = ([*first; MAX_BATCH], [0; MAX_BATCH], 1);
-    for (place, block) in (start.block..)
-        .take(MAX_BATCH.min(blocks as usize))
-        .enumerate()
-        .skip(1)
-    {
-        if let Some(entry) = shared.map.lookup(&start.file, block) {
-            let request = Location { block, ..*start }.request(shared, &entry);
-            (items[count], places[count]) =
-                (ReadItem::new(request, first.mode(), first.scan), place);
-            count += 1;
-        }
-    }
+    let blocks = blocks.min(MAX_BATCH as u32);
     let (mut open, mut bodies) = (OPEN.try_borrow_mut().ok()?, BODIES.try_borrow_mut().ok()?);
     let keenness = |window: &Option<Window>| {
         window
@@ -101,13 +105,37 @@ pub fn fetch(
         .min_by_key(|(window, _)| keenness(window))?;
     *place = None;
 
-    let batch = Batch::fetch(shared, epoch, &items[..count], body)?;
+    let (batch, items) = early::collect(shared, epoch, &first.page, body).or_else(|| {
+        let next = known(
+            shared,
+            start.file,
+            start.block + 1..start.block + blocks,
+            first,
+        );
+        let items = Items::from_iter(std::iter::once(*first).chain(next));
+        Some((Batch::fetch(shared, epoch, &items, body)?, items))
+    })?;
+    let from_start = |item: &ReadItem| item.page.name.block().checked_sub(start.number());
     if os_cache::is_bypassed() {
         let mut misses = [false; MAX_BATCH];
-        for (is_miss, place) in batch.misses().zip(places) {
-            misses[place] = is_miss;
+        for (is_miss, item) in batch.misses().zip(&items) {
+            if let Some(miss) = from_start(item).and_then(|place| misses.get_mut(place as usize)) {
+                *miss = is_miss;
+            }
         }
         prefetch_misses(fd, start.block, &misses, blocks);
+    }
+    // A scan's READ-SAVE takes nothing out of the tier, so it does no harm if the scan ends first.
+    if may_ask_early
+        && first.scan
+        && blocks as usize == MAX_BATCH
+        && !batch.misses().any(|is_miss| is_miss)
+    {
+        let next = start.block + items.last().and_then(from_start).unwrap_or(0) + 1;
+        let items = Items::from_iter(known(shared, start.file, next..next + blocks, first));
+        if items.is_full() {
+            early::ask(shared, epoch, items);
+        }
     }
     *place = Some(Window {
         file: start.file,

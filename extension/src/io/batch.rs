@@ -6,7 +6,9 @@
 
 use mlcache_client::MAX_BATCH;
 use mlcache_policy::Tag;
-use mlcache_protocol::{ANSWER_HEAD_BYTES, PAGE_BYTES, Page, PageRequest, ReadItem, Source};
+use mlcache_protocol::{
+    ANSWER_HEAD_BYTES, Answers, PAGE_BYTES, Page, PageRequest, ReadItem, Source,
+};
 
 use super::tier;
 use crate::shared::{Epoch, Shared};
@@ -38,6 +40,11 @@ impl Batch {
         let answers = tier::ask(shared, epoch, items.len(), |connection, deadline| {
             connection.read_pages(items, body, deadline)
         })?;
+        Some(Self::of(answers, items, body_start))
+    }
+
+    /// The answers lie in a [`Body`] at this address.
+    pub fn of(answers: Answers<'_>, items: &[ReadItem], body_start: usize) -> Self {
         let mut batch = Self([None; MAX_BATCH]);
         for ((answer, item), place) in answers.zip(items).zip(&mut batch.0) {
             *place = Some(Fetched {
@@ -49,7 +56,7 @@ impl Batch {
                     .map_or(0, |page| page.0.as_ptr().addr() - body_start),
             });
         }
-        Some(batch)
+        batch
     }
 
     /// For each item of a new batch, whether the file will have to be read.

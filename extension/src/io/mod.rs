@@ -28,6 +28,7 @@ mod buffers;
 mod call;
 mod descriptors;
 mod direct;
+mod early;
 mod files;
 mod hooks;
 mod imports;
@@ -76,8 +77,8 @@ pub fn intercept() -> Result<(), Error> {
     os_cache::set_direct(
         setting(c"debug_io_direct").is_some_and(|kinds| kinds.to_lowercase().contains("data")),
     );
-    // SAFETY: it only counts, here for each process's socket to the tier and its view of a level.
-    (0..2).for_each(|_| unsafe { pg_sys::ReserveExternalFD() });
+    // SAFETY: it only counts, here for each process's two sockets to the tier and its view of a level.
+    (0..3).for_each(|_| unsafe { pg_sys::ReserveExternalFD() });
     Ok(())
 }
 

@@ -245,7 +245,17 @@ impl<'a> Read<'a> {
             shared.note_read(item);
             return Some((source, Tag::NONE));
         } else if let Some(blocks) = self.ahead {
-            ahead::fetch(shared, epoch, self.call.fd, location, blocks, item)?;
+            // The blocks after those of a parallel worker or an I/O worker go to others.
+            let is_alone = !self.call.issuer.is_other() && !self.call.issuer.is_parallel_worker();
+            ahead::fetch(
+                shared,
+                epoch,
+                self.call.fd,
+                location,
+                blocks,
+                item,
+                is_alone,
+            )?;
             take(page)?
         } else if self.is_announced {
             announced::fetch(shared, epoch, item)?;

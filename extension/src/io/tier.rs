@@ -1,4 +1,4 @@
-//! This process's connection to the tier. It carries reads only.
+//! This process's connections to the tier. They carry reads only.
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -15,13 +15,57 @@ use crate::shared::{Epoch, Shared};
 /// The epoch, and a hash of the socket's path: a reload reaches each process at its own time.
 type Origin = (Epoch, u64);
 
-static CONNECTION: ProcessLocal<Cell<Option<(Origin, Connection)>>> =
-    ProcessLocal::new(Cell::new(None));
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    /// For the requests that the process waits for.
+    Usual,
+    /// For those of [`super::early`].
+    Early,
+}
+
+static CONNECTIONS: ProcessLocal<[Cell<Option<(Origin, Connection)>>; 2]> =
+    ProcessLocal::new([const { Cell::new(None) }; 2]);
+
+fn origin(epoch: Epoch, socket: &Path) -> Origin {
+    let hasher = BuildHasherDefault::<DefaultHasher>::default();
+    (epoch, hasher.hash_one(socket.as_os_str().as_bytes()))
+}
+
+/// The lane's connection, unless it is from another origin.
+fn take(lane: Lane, now: Origin) -> Option<(Origin, Connection)> {
+    CONNECTIONS[lane as usize]
+        .take()
+        .filter(|(old, _)| *old == now)
+}
+
+pub fn hang_up(lane: Lane) {
+    CONNECTIONS[lane as usize].set(None);
+}
+
+pub fn is_connected(lane: Lane, epoch: Epoch) -> bool {
+    let current = settings::with_proxy_socket(|socket| take(lane, origin(epoch, socket)));
+    let is_connected = current.is_some();
+    CONNECTIONS[lane as usize].set(current);
+    is_connected
+}
+
+pub fn ask<T>(
+    shared: &Shared,
+    epoch: Epoch,
+    pages: usize,
+    request: impl FnOnce(&mut Connection, Instant) -> Result<T, Error>,
+) -> Option<T> {
+    ask_on(Lane::Usual, shared, epoch, pages, request)
+}
 
 /// Makes one request, which may take `mlcache.timeout` at most. What arrives is not verified.
 /// A failure closes the connection, so that no late reply is ever read, and takes the link down.
 /// So does a tier that has become slower than the disk.
-pub fn ask<T>(
+///
+/// On the early lane, only a wait counts against the link: a daemon may have no room for a second
+/// connection, or may have given up on an answer that lay too long.
+pub fn ask_on<T>(
+    lane: Lane,
     shared: &Shared,
     epoch: Epoch,
     pages: usize,
@@ -31,18 +75,21 @@ pub fn ask<T>(
     shared.link.epoch().filter(|&now| now == epoch)?;
     let started = Instant::now();
     let deadline = started + settings::timeout();
-    let answer = settings::with_proxy_socket(|path: &Path| {
-        let hasher = BuildHasherDefault::<DefaultHasher>::default();
-        let origin = (epoch, hasher.hash_one(path.as_os_str().as_bytes()));
-        let mut connection = match CONNECTION.take().filter(|(old, _)| *old == origin) {
+    let answer = settings::with_proxy_socket(|socket: &Path| {
+        let origin = origin(epoch, socket);
+        let mut connection = match take(lane, origin) {
             Some((_, connection)) => connection,
-            None => Connection::unix(path, shared.identity.instance).ok()?,
+            None => Connection::unix(socket, shared.identity.instance).ok()?,
         };
         let answer = request(&mut connection, deadline).ok()?;
-        CONNECTION.set(Some((origin, connection)));
+        CONNECTIONS[lane as usize].set(Some((origin, connection)));
         Some(answer)
     });
-    shared.pace.note_answer(pages, started.elapsed());
+    let took = started.elapsed();
+    if lane == Lane::Early && took < shared.pace.limit(1).min(settings::timeout()) {
+        return answer;
+    }
+    shared.pace.note_answer(pages, took);
     if answer.is_none() || shared.pace.is_slow() {
         shared.link.take_down(epoch);
         shared.alarm.wake();

@@ -32,6 +32,27 @@ pub unsafe fn write(
         let end = offset.checked_add_unsigned(bytes as u64);
         return files::change(shared, fd, end.map(|end| offset..end), real);
     };
+    // A page that the map lacks can stay unknown, and that spares it the copy and the hash.
+    if shared.pace.os_cache_suffices()
+        && !os_cache::is_bypassed()
+        && shared.map.lookup(&location.file, location.block).is_none()
+    {
+        return files::change(shared, fd, Some(offset..offset + PAGE_BYTES as off_t), real);
+    }
+    // SAFETY: the caller's promise, and the bytes are one page.
+    unsafe { write_known(shared, fd, source, location) }
+}
+
+/// # Safety
+///
+/// `source` is a page that is being written to `location`.
+unsafe fn write_known(
+    shared: &Shared,
+    fd: c_int,
+    source: *const u8,
+    location: Location,
+) -> Outcome {
+    let offset = location.offset();
     let Aligned(page) = &mut Aligned(Page::ZEROS);
     // SAFETY: `source` is a page. Others may be setting hint bits in it; whichever of those the
     // copy catches, it is a valid page, and from here on only the copy is used.

@@ -1,9 +1,10 @@
-//! Notices a tier that answers in time, but later than the disk would.
+//! Notices when the tier is no help: it answers later than the disk would, or the OS cache has everything.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
+use mlcache_protocol::Counters;
 use zerocopy::FromZeros;
 
 use crate::settings;
@@ -14,6 +15,8 @@ const MOST_SLOW: u32 = 24;
 /// idle would not be once it had all the reads.
 const ALWAYS_QUICK: u32 = 50;
 const DISK_READS_AVERAGED: u64 = 16;
+/// The OS cache suffices while it serves this many reads for each that it lacks.
+const HITS_PER_MISS: u64 = 256;
 
 #[derive(FromZeros)]
 pub struct Pace {
@@ -21,6 +24,8 @@ pub struct Pace {
     disk_nanos: AtomicU64,
     /// A bit for each of the last answers, set if it was slow.
     recent: AtomicU32,
+    /// The OS cache has served all but a few of the recent reads.
+    os_cache_suffices: AtomicBool,
 }
 
 impl Pace {
@@ -49,6 +54,24 @@ impl Pace {
 
     pub fn is_slow(&self) -> bool {
         self.recent.load(Relaxed).count_ones() >= MOST_SLOW
+    }
+
+    /// If so, nobody is likely to ask the tier for a page that is written now.
+    pub fn os_cache_suffices(&self) -> bool {
+        self.os_cache_suffices.load(Relaxed)
+    }
+
+    /// Judges the reads between two counts. A few, or none, leave the verdict as it is.
+    pub fn judge_os_cache(&self, before: &Counters, now: &Counters) {
+        let hits = now.os_cache_hits.saturating_sub(before.os_cache_hits);
+        let misses = now
+            .reads()
+            .saturating_sub(before.reads())
+            .saturating_sub(hits);
+        if misses > 0 || hits >= HITS_PER_MISS {
+            self.os_cache_suffices
+                .store(hits >= misses.saturating_mul(HITS_PER_MISS), Relaxed);
+        }
     }
 
     pub fn forgive(&self) {

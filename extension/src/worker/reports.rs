@@ -97,6 +97,7 @@ impl Reports {
         self.shared.link.set_pool(placement.pool);
         self.shared.tracing.is_on.store(placement.tracing, Relaxed);
         (self.sent_at, self.sent_hints) = (Instant::now(), ranges.len() as u32);
+        (self.shared.pace).judge_os_cache(&self.sent_counters, &report.counters);
         self.sent_counters = report.counters;
         Ok(())
     }

@@ -207,3 +207,23 @@ fn bad_input_is_refused_with_its_cause() {
         assert!(error.contains(cause), "{words}: {error}");
     }
 }
+
+/// The ratios in the table's last column.
+fn ratios(benchmark: &str, part: &str) -> Vec<f64> {
+    let table = outcome(&mut mlcache(&["bench", benchmark, part, "--rounds", "1"])).unwrap();
+    let ratio = |line: &str| line.split_whitespace().nth_back(1)?.parse().ok();
+    table
+        .lines()
+        .filter(|line| line.ends_with(')'))
+        .filter_map(ratio)
+        .collect()
+}
+
+#[test]
+fn the_wire_and_the_overhead_are_measured_against_a_peer_in_the_same_run() {
+    for (benchmark, part, rows) in [("wire", "hit", 4), ("overhead", "scan", 3)] {
+        let ratios = ratios(benchmark, part);
+        assert_eq!((ratios.len(), ratios[0]), (rows, 1.0), "{part}");
+        assert!(ratios.iter().all(|ratio| ratio.is_finite()), "{part}");
+    }
+}

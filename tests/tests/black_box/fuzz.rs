@@ -4,7 +4,7 @@
 use std::fs;
 use std::sync::atomic::AtomicU64;
 
-use mlcache_level::{BYTES_PER_PAGE, Level, Sharing};
+use mlcache_level::{BYTES_PER_PAGE, Level, Offered, Sharing};
 use mlcache_page_map::{
     BlockBucket, DataDirectory, Entry, FileBucket, FileKey, Inode, Memory, PageMap, RelationFile,
     saved,
@@ -179,7 +179,7 @@ fn handle(frame: Frame<'_>, levels: &mut [Level]) -> Result<(), ProtocolError> {
                 .for_each(|item| _ = level.read(instance, item)),
             Kind::Store => {
                 for StoreItem { offer, bytes } in frame.items()? {
-                    level.store(instance, offer, bytes, |_, _, _| {});
+                    level.store(instance, Offered::check(offer, bytes), |_, _, _| {});
                 }
             }
             Kind::Written => frame

@@ -1,6 +1,6 @@
 //! A hit is a file read that did not happen. The kernel counts those, and PostgreSQL its misses.
 
-use mlcache_tests::table::{BLOCKS_PER_MB, SCAN, create_table, lookups};
+use mlcache_tests::table::{BLOCKS_PER_MB, SCAN, create_table, lookups, scan_until_cached};
 use mlcache_tests::{Sql, Tier, eventually};
 use postgres::Client;
 
@@ -149,4 +149,30 @@ fn the_os_cache_is_preferred_to_the_tier_while_it_has_the_page() {
         instance.drop_os_cache().unwrap();
         assert!(served_share(&mut db, SCAN) >= 0.9);
     }
+}
+
+#[test]
+fn while_the_os_cache_has_everything_writes_go_unhashed_and_still_invalidate() {
+    let tier = Tier::new("64MB");
+    let instance = tier.instance(&[("mlcache.os_cache", "prefer")]);
+    let mut db = instance.connect().unwrap();
+    create_table(&mut db, 1000);
+    db.run("SET mlcache.os_cache = bypass");
+    scan_until_cached(&mut db);
+    db.run("RESET mlcache.os_cache; CREATE TABLE new AS SELECT * FROM t WHERE false");
+    eventually("new pages stay out of the tier", || {
+        db.run("SELECT length(pg_read_binary_file(pg_relation_filepath('t')))");
+        db.run(SCAN);
+        db.run("TRUNCATE new; INSERT INTO new SELECT * FROM t; CHECKPOINT; SELECT pg_sleep(0.1)");
+        db.stat_of("new", "fills + dropped") == 0
+    });
+    // Its pages are known, and the tier has them.
+    db.run("UPDATE t SET id = -id; CHECKPOINT");
+    db.run("SET mlcache.os_cache = bypass");
+    assert_eq!(db.int(SCAN), -500_500);
+    assert_eq!(db.int("SELECT sum(id) FROM new"), 500_500);
+    assert_eq!(
+        (db.stat_of("new", "server_hits"), db.stat("mismatches")),
+        (0, 0)
+    );
 }

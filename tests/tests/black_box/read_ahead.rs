@@ -65,6 +65,33 @@ fn a_page_that_changes_after_it_was_fetched_ahead_is_not_served() {
 }
 
 #[test]
+fn a_scan_that_pauses_or_stops_with_an_early_request_under_way_disturbs_nothing() {
+    let (db, instance, tap, _tier) = &mut start();
+    let mut writer = instance.connect().unwrap();
+    db.run("CREATE TABLE other AS SELECT * FROM t");
+    for _abandoned in 0..3 {
+        assert_eq!(
+            db.int("SELECT count(*) FROM (SELECT FROM t LIMIT 300) some_rows"),
+            300
+        );
+    }
+    db.run("BEGIN; DECLARE rows CURSOR FOR SELECT id FROM t; MOVE 300 IN rows");
+    // These blocks are in the present window, and in the one that has been asked for.
+    writer.run("UPDATE t SET pad = 'new' WHERE id BETWEEN 320 AND 380");
+    writer.run("CHECKPOINT");
+    writer.run("SELECT count(pad) FROM other WHERE ctid > '(0,0)' AND ctid < '(999,0)'");
+    let answers = tap.answers();
+    assert_eq!(db.int("SELECT length(pad) FROM t WHERE id = 900"), 1000);
+    db.run("MOVE 80 IN rows; COMMIT");
+    assert_eq!(
+        db.int("SELECT count(*) FROM t WHERE id BETWEEN 320 AND 380 AND pad = 'new'"),
+        61
+    );
+    assert!(tap.answers() > answers);
+    assert_eq!(db.stat("errors + mismatches"), 0);
+}
+
+#[test]
 fn a_corrupt_page_in_a_batch_is_read_from_the_file() {
     let (db, _instance, tap, _tier) = &mut start();
     let digest = "SELECT md5(string_agg(pad, '')) FROM t";

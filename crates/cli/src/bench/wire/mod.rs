@@ -7,6 +7,7 @@ mod memory;
 mod peers;
 mod scaling;
 mod server;
+mod threads;
 
 use mlcache_sandbox::Sandbox;
 
@@ -18,6 +19,8 @@ pub enum Part {
     Hit,
     /// The server's work for a request, with ten times the cache, the clients or the ranges
     Scaling,
+    /// The policy's hits, with one thread in the server and with several
+    Threads,
     /// A full server's resident memory, under each policy
     Memory,
 }
@@ -27,6 +30,7 @@ pub fn run(sandbox: &Sandbox, part: Part, rounds: u32) -> anyhow::Result<String>
         Part::Server => server::run(sandbox, rounds),
         Part::Hit => hit::run(sandbox, rounds),
         Part::Scaling => scaling::run(sandbox, rounds),
+        Part::Threads => threads::run(sandbox, rounds),
         Part::Memory => memory::run(sandbox),
     }
 }

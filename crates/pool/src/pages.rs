@@ -1,0 +1,85 @@
+//! The pages, each behind a latch of its own, so that a level need not be locked while one is copied.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use memmap2::MmapRaw;
+use mlcache_protocol::{PAGE_BYTES, Page};
+use parking_lot::RawRwLock;
+use parking_lot::lock_api::RawRwLock as _;
+
+pub(crate) struct Pages {
+    memory: MmapRaw,
+    latches: Box<[RawRwLock]>,
+}
+
+impl Pages {
+    pub fn new(memory: MmapRaw) -> Arc<Self> {
+        let latches = (0..memory.len() / PAGE_BYTES)
+            .map(|_| RawRwLock::INIT)
+            .collect();
+        Arc::new(Self { memory, latches })
+    }
+
+    pub fn pin(self: &Arc<Self>, slot: usize) -> Option<Pinned> {
+        self.latches.get(slot)?.lock_shared();
+        Some(Pinned {
+            pages: self.clone(),
+            slot,
+        })
+    }
+
+    pub fn replace<'a>(self: &Arc<Self>, slot: usize, bytes: &'a Page) -> Replacing<'a> {
+        self.latches[slot].lock_exclusive();
+        Replacing {
+            pages: self.clone(),
+            slot,
+            bytes,
+        }
+    }
+
+    fn address(&self, slot: usize) -> *mut Page {
+        self.memory.as_mut_ptr().cast::<Page>().wrapping_add(slot)
+    }
+}
+
+/// A page that stays as it is. Whoever would replace it waits, so drop this before any other wait.
+pub struct Pinned {
+    pages: Arc<Pages>,
+    slot: usize,
+}
+
+impl Deref for Pinned {
+    type Target = Page;
+
+    fn deref(&self) -> &Page {
+        // SAFETY: the slot has a latch, so it is within the memory, and this shares that latch.
+        unsafe { &*self.pages.address(self.slot) }
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        // SAFETY: `pin` took it.
+        unsafe { self.pages.latches[self.slot].unlock_shared() };
+    }
+}
+
+/// The page is copied into its slot as this is dropped. Until then, whoever would pin it waits.
+pub struct Replacing<'a> {
+    pages: Arc<Pages>,
+    slot: usize,
+    bytes: &'a Page,
+}
+
+impl Drop for Replacing<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the slot is within the memory, and `replace` took its latch for this alone.
+        unsafe {
+            self.pages
+                .address(self.slot)
+                .copy_from_nonoverlapping(self.bytes, 1);
+            self.pages.latches[self.slot].unlock_exclusive();
+        }
+    }
+}
