@@ -6,7 +6,7 @@ use std::sync::Arc;
 use memmap2::MmapRaw;
 use mlcache_protocol::{PAGE_BYTES, Page};
 use parking_lot::RawRwLock;
-use parking_lot::lock_api::RawRwLock as _;
+use parking_lot::lock_api::RawRwLock as Latch;
 
 pub(crate) struct Pages {
     memory: MmapRaw,
@@ -22,16 +22,16 @@ impl Pages {
     }
 
     pub fn pin(self: &Arc<Self>, slot: usize) -> Option<Pinned> {
-        self.latches.get(slot)?.lock_shared();
         Some(Pinned {
+            held: Some(self.latches.get(slot)?.lock_shared()),
             pages: self.clone(),
             slot,
         })
     }
 
     pub fn replace<'a>(self: &Arc<Self>, slot: usize, bytes: &'a Page) -> Replacing<'a> {
-        self.latches[slot].lock_exclusive();
         Replacing {
+            held: Some(self.latches[slot].lock_exclusive()),
             pages: self.clone(),
             slot,
             bytes,
@@ -45,6 +45,7 @@ impl Pages {
 
 /// A page that stays as it is. Whoever would replace it waits, so drop this before any other wait.
 pub struct Pinned {
+    held: Option<<RawRwLock as Latch>::SharedGuard>,
     pages: Arc<Pages>,
     slot: usize,
 }
@@ -60,13 +61,15 @@ impl Deref for Pinned {
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        // SAFETY: `pin` took it.
-        unsafe { self.pages.latches[self.slot].unlock_shared() };
+        let Some(held) = self.held.take() else { return };
+        // SAFETY: `pin` took it from this latch.
+        unsafe { self.pages.latches[self.slot].unlock_shared(held) };
     }
 }
 
 /// The page is copied into its slot as this is dropped. Until then, whoever would pin it waits.
 pub struct Replacing<'a> {
+    held: Option<<RawRwLock as Latch>::ExclusiveGuard>,
     pages: Arc<Pages>,
     slot: usize,
     bytes: &'a Page,
@@ -74,12 +77,13 @@ pub struct Replacing<'a> {
 
 impl Drop for Replacing<'_> {
     fn drop(&mut self) {
+        let Some(held) = self.held.take() else { return };
         // SAFETY: the slot is within the memory, and `replace` took its latch for this alone.
         unsafe {
             self.pages
                 .address(self.slot)
                 .copy_from_nonoverlapping(self.bytes, 1);
-            self.pages.latches[self.slot].unlock_exclusive();
+            self.pages.latches[self.slot].unlock_exclusive(held);
         }
     }
 }
