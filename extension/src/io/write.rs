@@ -32,11 +32,13 @@ pub unsafe fn write(
         let end = offset.checked_add_unsigned(bytes as u64);
         return files::change(shared, fd, end.map(|end| offset..end), real);
     };
-    // A page that the map lacks can stay unknown, and that spares it the copy and the hash.
-    if shared.pace.os_cache_suffices()
-        && !os_cache::is_bypassed()
-        && shared.map.lookup(&location.file, location.block).is_none()
-    {
+    // The new version can stay unknown, and that spares it the copy and the hash.
+    if shared.pace.os_cache_suffices() && !os_cache::is_bypassed() {
+        if shared.link.is_up()
+            && let Some(old) = shared.map.lookup(&location.file, location.block)
+        {
+            retire(shared, location, &old, flush_cause());
+        }
         return files::change(shared, fd, Some(offset..offset + PAGE_BYTES as off_t), real);
     }
     // SAFETY: the caller's promise, and the bytes are one page.
