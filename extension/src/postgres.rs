@@ -123,3 +123,13 @@ pub fn is_parallel_worker() -> bool {
     // SAFETY: a plain read of a global, in the only thread.
     unsafe { pg_sys::ParallelWorkerNumber >= 0 }
 }
+
+/// In a parallel worker, or in a leader that is running a parallel plan. A file hook may call this.
+pub fn is_in_parallel_mode() -> bool {
+    // pgrx's own declaration of it is guarded.
+    unsafe extern "C" {
+        fn IsInParallelMode() -> bool;
+    }
+    // SAFETY: it only reads a field of the current transaction's state, which is always there.
+    unsafe { IsInParallelMode() }
+}

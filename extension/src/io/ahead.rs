@@ -105,7 +105,7 @@ pub fn fetch(
         .min_by_key(|(window, _)| keenness(window))?;
     *place = None;
 
-    let (batch, items) = early::collect(shared, epoch, &first.page, body).or_else(|| {
+    let (batch, items) = early::collect_or(shared, epoch, &first.page, body, |body| {
         let next = known(
             shared,
             start.file,

@@ -57,7 +57,8 @@ pub unsafe fn read(shared: &Shared, fd: c_int, parts: &[iovec], offset: off_t) -
     let issuer = unsafe { Issuer::of_this_read() };
     Some(issuer.with_settings(shared, || {
         let relation = shared.relations.find_or_add(first.file.name.relation);
-        let is_presumed = streak::is_on()
+        let is_presumed = blocks == 1
+            && streak::may_presume()
             && first.file.name.fork == Fork::Main
             && relation.is_some_and(|relation| relation.range(Part::Main).is_absent());
         let in_os_cache = match os_cache::is_bypassed() {

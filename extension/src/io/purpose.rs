@@ -45,7 +45,7 @@ impl Purpose {
             None if is_catalog => Self::Planned {
                 through_ring: run >= SHORTEST_SCAN,
             },
-            None if plans::is_passing_over() => {
+            None if plans::is_passing_over() && run < SHORTEST_SCAN => {
                 match relation
                     .is_some_and(|relation| relation.range(Part::Main).profile.is_planned())
                 {

@@ -18,6 +18,7 @@ use super::{
     Location, Outcome, WHOLE_PAGE, ahead, announced, descriptors, direct, os_cache, outcome_of,
     steering, streak, tier,
 };
+use crate::postgres::is_in_parallel_mode;
 use crate::settings;
 use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
 
@@ -245,8 +246,8 @@ impl<'a> Read<'a> {
             shared.note_read(item);
             return Some((source, Tag::NONE));
         } else if let Some(blocks) = self.ahead {
-            // The blocks after those of a parallel worker or an I/O worker go to others.
-            let is_alone = !self.call.issuer.is_other() && !self.call.issuer.is_parallel_worker();
+            // In a parallel query or an I/O worker, the blocks further on go to others.
+            let is_alone = !self.call.issuer.is_other() && !is_in_parallel_mode();
             ahead::fetch(
                 shared,
                 epoch,

@@ -11,6 +11,9 @@ const LONG_ENOUGH: u32 = 256;
 /// No disk answers within this, and the OS cache always does unless the process is descheduled.
 const QUICK_NANOS: u64 = 20_000;
 
+const CALLS_PER_CHECK: u32 = 64;
+
+static CALLS: ProcessLocal<Cell<u32>> = ProcessLocal::new(Cell::new(0));
 static HITS_IN_A_ROW: ProcessLocal<Cell<u32>> = ProcessLocal::new(Cell::new(0));
 static DISK_INPUT: ProcessLocal<Cell<i64>> = ProcessLocal::new(Cell::new(0));
 
@@ -18,7 +21,18 @@ fn disk_input() -> i64 {
     getrusage(UsageWho::RUSAGE_SELF).map_or(0, |usage| usage.block_reads())
 }
 
-pub fn is_on() -> bool {
+/// Now and then it checks that the process has read no disk, since the kernel's read-ahead makes a cold scan's reads quick too.
+pub fn may_presume() -> bool {
+    let is_check = CALLS
+        .replace(CALLS.get().wrapping_add(1))
+        .is_multiple_of(CALLS_PER_CHECK);
+    if is_check && is_on() && disk_input() != DISK_INPUT.get() {
+        HITS_IN_A_ROW.set(0);
+    }
+    is_on()
+}
+
+fn is_on() -> bool {
     HITS_IN_A_ROW.get() >= LONG_ENOUGH
 }
 

@@ -62,8 +62,8 @@ pub fn ask<T>(
 /// A failure closes the connection, so that no late reply is ever read, and takes the link down.
 /// So does a tier that has become slower than the disk.
 ///
-/// On the early lane, only a wait counts against the link: a daemon may have no room for a second
-/// connection, or may have given up on an answer that lay too long.
+/// On the early lane, only a timeout counts against the link: a daemon may have no room for a second
+/// connection, or may have given up on an answer that lay too long. `pages` is 0 if none are awaited.
 pub fn ask_on<T>(
     lane: Lane,
     shared: &Shared,
@@ -79,20 +79,22 @@ pub fn ask_on<T>(
         let origin = origin(epoch, socket);
         let mut connection = match take(lane, origin) {
             Some((_, connection)) => connection,
-            None => Connection::unix(socket, shared.identity.instance).ok()?,
+            None => Connection::unix(socket, shared.identity.instance)?,
         };
-        let answer = request(&mut connection, deadline).ok()?;
+        let answer = request(&mut connection, deadline)?;
         CONNECTIONS[lane as usize].set(Some((origin, connection)));
-        Some(answer)
+        Ok(answer)
     });
-    let took = started.elapsed();
-    if lane == Lane::Early && took < shared.pace.limit(1).min(settings::timeout()) {
-        return answer;
+    let has_failed = match lane {
+        Lane::Usual => answer.is_err(),
+        Lane::Early => matches!(answer, Err(Error::TimedOut)),
+    };
+    if pages > 0 {
+        shared.pace.note_answer(pages, started.elapsed());
     }
-    shared.pace.note_answer(pages, took);
-    if answer.is_none() || shared.pace.is_slow() {
+    if has_failed || shared.pace.is_slow() {
         shared.link.take_down(epoch);
         shared.alarm.wake();
     }
-    answer
+    answer.ok()
 }

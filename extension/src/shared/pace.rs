@@ -16,7 +16,7 @@ const MOST_SLOW: u32 = 24;
 const ALWAYS_QUICK: u32 = 50;
 const DISK_READS_AVERAGED: u64 = 16;
 /// The OS cache suffices while it serves this many reads for each that it lacks.
-const HITS_PER_MISS: u64 = 256;
+const HITS_PER_MISS: u64 = 100;
 
 #[derive(FromZeros)]
 pub struct Pace {
@@ -61,17 +61,15 @@ impl Pace {
         self.os_cache_suffices.load(Relaxed)
     }
 
-    /// Judges the reads between two counts. A few, or none, leave the verdict as it is.
+    /// Judges the reads between two counts. Without enough of them, the verdict lapses.
     pub fn judge_os_cache(&self, before: &Counters, now: &Counters) {
         let hits = now.os_cache_hits.saturating_sub(before.os_cache_hits);
         let misses = now
             .reads()
             .saturating_sub(before.reads())
             .saturating_sub(hits);
-        if misses > 0 || hits >= HITS_PER_MISS {
-            self.os_cache_suffices
-                .store(hits >= misses.saturating_mul(HITS_PER_MISS), Relaxed);
-        }
+        self.os_cache_suffices
+            .store(hits >= misses.max(1).saturating_mul(HITS_PER_MISS), Relaxed);
     }
 
     pub fn forgive(&self) {

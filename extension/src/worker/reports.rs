@@ -25,6 +25,7 @@ pub struct Reports {
     sent_hints: u32,
     sent_counters: Counters,
     aged_at: Instant,
+    aged_counters: Counters,
 }
 
 impl Reports {
@@ -35,6 +36,7 @@ impl Reports {
             sent_hints: 0,
             sent_counters: Counters::default(),
             aged_at: Instant::now(),
+            aged_counters: Counters::default(),
         }
     }
 
@@ -49,12 +51,17 @@ impl Reports {
         self.sent_at + pause
     }
 
+    /// Also judges whether the OS cache has sufficed meanwhile.
     pub fn age_profiles(&mut self) {
         let elapsed = self.aged_at.elapsed();
         if elapsed < WHILE_IDLE / 2 {
             return;
         }
         self.aged_at += elapsed;
+        let before = std::mem::replace(&mut self.aged_counters, self.shared.counts());
+        self.shared
+            .pace
+            .judge_os_cache(&before, &self.aged_counters);
         let half_life = settings::hint_half_life();
         for (_, relation) in self.shared.relations.iter() {
             for part in Part::ALL {
@@ -97,7 +104,6 @@ impl Reports {
         self.shared.link.set_pool(placement.pool);
         self.shared.tracing.is_on.store(placement.tracing, Relaxed);
         (self.sent_at, self.sent_hints) = (Instant::now(), ranges.len() as u32);
-        (self.shared.pace).judge_os_cache(&self.sent_counters, &report.counters);
         self.sent_counters = report.counters;
         Ok(())
     }
