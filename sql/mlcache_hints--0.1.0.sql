@@ -82,6 +82,19 @@ RETURNS TABLE (
     blocks bigint, policy text, shared boolean, clients bigint, hits bigint)
 LANGUAGE c AS 'MODULE_PATHNAME', 'read_partitions_wrapper';
 
+CREATE FUNCTION _sizing()
+RETURNS TABLE (factor float8, blocks bigint, hit_ratio float8, reads bigint)
+LANGUAGE c ROWS 5 AS 'MODULE_PATHNAME', 'read_sizing_wrapper';
+
+CREATE FUNCTION _servers()
+RETURNS TABLE (
+    address text, is_up boolean, capacity_blocks bigint, cached_blocks bigint, reads bigint, hits bigint)
+LANGUAGE c ROWS 5 AS 'MODULE_PATHNAME', 'read_servers_wrapper';
+
+CREATE FUNCTION _round_trip()
+RETURNS TABLE (outcome text, cause text, time_ms float8)
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'round_trip_wrapper';
+
 CREATE FUNCTION _plan(query text)
 RETURNS TABLE (
     relid oid, part text, pattern text, blocks bigint, accesses float8, marginal_gain float8)
@@ -123,6 +136,16 @@ FROM _partitions() p
 LEFT JOIN _files f ON is_local AND (f.database, f.relfilenode) = (p.database, p.relfilenode)
 ORDER BY blocks DESC;
 COMMENT ON VIEW partitions IS 'how the server divides its memory';
+
+CREATE VIEW sizing AS
+SELECT factor, pg_size_pretty(blocks * 8192) AS size, hit_ratio, blocks, reads
+FROM _sizing()
+ORDER BY factor;
+COMMENT ON VIEW sizing IS 'the predicted hit ratio of the servers'' memory at other sizes';
+
+CREATE VIEW servers AS
+SELECT * FROM _servers() ORDER BY address;
+COMMENT ON VIEW servers IS 'the servers that this instance''s proxy uses';
 
 -- Functions
 
@@ -170,8 +193,8 @@ COMMENT ON FUNCTION reset_stats IS 'set this instance''s counters to zero';
 
 GRANT USAGE ON SCHEMA mlcache TO PUBLIC;
 REVOKE ALL ON FUNCTION
-    _stats, _instances, _relations, _ranges, _partitions,
+    _stats, _instances, _relations, _ranges, _partitions, _sizing, _servers, _round_trip,
     survey(), survey(regclass), forget(), forget(regclass), set_hint, reset_stats
 FROM PUBLIC;
-GRANT EXECUTE ON FUNCTION _stats, _instances, _relations, _ranges, _partitions TO pg_monitor;
-GRANT SELECT ON stats, instances, relations, ranges, partitions TO pg_monitor;
+GRANT EXECUTE ON FUNCTION _stats, _instances, _relations, _ranges, _partitions, _sizing, _servers TO pg_monitor;
+GRANT SELECT ON stats, instances, relations, ranges, partitions, sizing, servers TO pg_monitor;

@@ -200,3 +200,13 @@ pub unsafe extern "C-unwind" fn explain_one_query(
         ExplainOnePlan(plan, into, output, text, values, environment, &took, used);
     }
 }
+
+/// What `pg_stat_activity` shows for a wait on the tier: `MlcacheRead`, or before 17 just `Extension`.
+/// It takes a lock, so no file hook may call it.
+pub fn tier_wait_event() -> u32 {
+    // SAFETY: the name is a C string, and a second call with it returns the same event.
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    return unsafe { pg_sys::WaitEventExtensionNew(c"MlcacheRead".as_ptr()) };
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    pg_sys::PG_WAIT_EXTENSION
+}

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mlcache_daemon::{Reply, Session, buffers, give_pool, refuse};
+use mlcache_daemon::{Holder, Reply, Session, buffers, give_pool, refuse};
 use mlcache_level::{Level, Offered, Storing};
 use mlcache_policy::{Arrival, Tag, Wants};
 use mlcache_protocol::{
@@ -10,15 +10,34 @@ use mlcache_protocol::{
     Page, Placement, PoolInfo, ProtocolError, ProxyLevel, ReadItem, Report, Source, StoreItem,
 };
 use parking_lot::Mutex;
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::FromBytes;
 
-use crate::breaker::Upstream;
+use crate::calls::UNAVAILABLE;
 use crate::relay::Relay;
+use crate::ring::Ring;
 
-pub struct Cache {
-    pub level: Level,
+struct Cache {
+    level: Level,
     /// As the server last said.
-    pub server_refuses_demotions: bool,
+    server_refuses_demotions: bool,
+}
+
+#[derive(Clone)]
+pub struct OwnLevel(Arc<Mutex<Cache>>);
+
+impl OwnLevel {
+    pub fn new(level: Level) -> Self {
+        Self(Arc::new(Mutex::new(Cache {
+            level,
+            server_refuses_demotions: false,
+        })))
+    }
+}
+
+impl Holder for OwnLevel {
+    fn with_level<T>(&self, work: impl FnOnce(&mut Level) -> T) -> T {
+        work(&mut self.0.lock().level)
+    }
 }
 
 /// What the proxy's own level said to one item of a read.
@@ -40,7 +59,7 @@ pub struct CachingSession {
 }
 
 impl CachingSession {
-    pub fn new(cache: Arc<Mutex<Cache>>, relay: Relay, reads_directly: bool) -> Self {
+    pub fn new(OwnLevel(cache): OwnLevel, relay: Relay, reads_directly: bool) -> Self {
         Self {
             reads_directly,
             cache,
@@ -78,8 +97,8 @@ impl CachingSession {
 
     async fn read(&mut self, header: Header, items: &[ReadItem], reply: &mut Vec<u8>) {
         self.read_locally(header.instance, items);
-        let upstream = self.relay.upstream.clone();
-        let mut fetched = self.relay.read(header, &self.missed).await;
+        let ring = self.relay.servers.ring();
+        let mut fetched = self.relay.calls.read(&ring, header, &self.missed).await;
         let mut hits = <[Page]>::ref_from_bytes(&self.hits).into_iter().flatten();
         let mut cache = self.cache.lock();
         fetched
@@ -87,17 +106,17 @@ impl CachingSession {
             .for_each(|block| cache.level.departed(block));
         let answers = items.iter().zip(&self.local).map(|(item, (local, tag))| {
             if matches!(local, Local::Hit) {
-                return hits.next().map_or(Relay::UNAVAILABLE, |page| {
-                    Answer::hit(Source::Proxy, *tag, page)
-                });
+                return hits
+                    .next()
+                    .map_or(UNAVAILABLE, |page| Answer::hit(Source::Proxy, *tag, page));
             }
-            let mut answer = fetched.next().unwrap_or(Relay::UNAVAILABLE);
+            let mut answer = fetched.next().unwrap_or(UNAVAILABLE);
             answer.tag = answer.tag.max(*tag);
             match (local, answer.page) {
                 (Local::Wanted, None) => answer.source = Source::Wanted,
                 (Local::Wanted, Some(page)) => {
                     let offer = Offer::new(item.page, Arrival::Fill(item.mode()), item.scan);
-                    cache.keep(&upstream, header.instance, &offer.tagged(answer.tag), page);
+                    cache.keep(&ring, header.instance, &offer.tagged(answer.tag), page);
                 }
                 _ => {}
             }
@@ -122,17 +141,18 @@ impl CachingSession {
         );
         if !missed.is_empty() {
             self.relay
-                .upstream
-                .post(header, |out| out.extend_from_slice(missed.as_bytes()));
+                .servers
+                .ring()
+                .post(header, &missed, |item| &item.page.name);
         }
     }
 
     fn store(&self, instance: InstanceId, StoreItem { offer, bytes }: &StoreItem) {
-        let (upstream, mut cache) = (&self.relay.upstream, self.cache.lock());
-        let Storing { kept, onward, .. } = cache.keep(upstream, instance, offer, bytes);
+        let (ring, mut cache) = (&self.relay.servers.ring(), self.cache.lock());
+        let Storing { kept, onward, .. } = cache.keep(ring, instance, offer, bytes);
         // The server may want a fill or a write that is kept here too, if other hosts share the page.
         if offer.arrival() != Arrival::Demote || !(kept || cache.server_refuses_demotions) {
-            pass_down(upstream, instance, &onward, bytes);
+            pass_down(ring, instance, &onward, bytes);
         }
     }
 
@@ -155,8 +175,14 @@ impl CachingSession {
             life: own.life,
             allocated: own.ranges.iter().map(|range| range.allocated).collect(),
         });
+        let ring = self.relay.servers.ring();
         // Without the server, this level still serves.
-        let mut placement: Placement = self.relay.report(header, &report).await.unwrap_or_default();
+        let mut placement: Placement = self
+            .relay
+            .calls
+            .report(&ring, header, &report)
+            .await
+            .unwrap_or_default();
         let mut cache = self.cache.lock();
         cache.server_refuses_demotions = placement.refuses_demotions;
         placement.pool = cache
@@ -220,7 +246,7 @@ impl Session for CachingSession {
             Kind::Report => self.report(header, Report::decode(frame)?, reply).await,
             _ => self.relay.handle(frame, reply).await?,
         }
-        self.relay.release();
+        self.relay.calls.release();
         buffers::give_back(&mut self.hits);
         Ok(())
     }
@@ -230,23 +256,23 @@ impl Cache {
     /// Offers a page to this level, and demotes the one that makes room.
     fn keep<'a>(
         &mut self,
-        upstream: &Upstream,
+        ring: &Ring,
         from: InstanceId,
         offer: &'a Offer,
         page: &'a Page,
     ) -> Storing<'a> {
         let demote = |owner: InstanceId, evicted: &Offer, bytes: &Page| {
             if !self.server_refuses_demotions {
-                pass_down(upstream, owner, evicted, bytes);
+                pass_down(ring, owner, evicted, bytes);
             }
         };
         self.level.store(from, Offered::check(offer, page), demote)
     }
 }
 
-fn pass_down(upstream: &Upstream, instance: InstanceId, offer: &Offer, page: &Page) {
+fn pass_down(ring: &Ring, instance: InstanceId, offer: &Offer, page: &Page) {
     let (kind, request) = (Kind::Store, 0);
-    upstream.post(
+    ring.0[ring.owner(&offer.page.name)].post(
         Header {
             kind,
             request,

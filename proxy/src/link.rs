@@ -70,6 +70,8 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     open: bool,
+    /// For a reply.
+    limit: Duration,
     backlog: Vec<u8>,
     last_request: u64,
     /// At most one for each session, with the time when it was queued.
@@ -101,6 +103,10 @@ impl Link {
         Some(())
     }
 
+    pub fn set_limit(&self, limit: Duration) {
+        self.state.lock().limit = limit;
+    }
+
     pub fn open(&self) {
         self.state.lock().open = true;
     }
@@ -116,17 +122,18 @@ impl Link {
     }
 
     /// Starts tasks that move frames both ways. One of them ends when the connection fails, or a
-    /// reply takes longer than `limit`.
-    pub fn carry(self: &Arc<Self>, stream: Box<dyn Duplex>, limit: Duration, tasks: &mut Carriers) {
+    /// reply takes longer than the limit.
+    pub fn carry(self: &Arc<Self>, stream: Box<dyn Duplex>, tasks: &mut Carriers) {
         let (from_server, to_server) = tokio::io::split(stream);
         tasks.spawn(self.clone().write(to_server));
         tasks.spawn(self.clone().read(from_server));
-        tasks.spawn(self.clone().watch(limit));
+        tasks.spawn(self.clone().watch());
     }
 
     /// One timer serves all requests. A timer for each would cost each a system call.
-    async fn watch(self: Arc<Self>, limit: Duration) -> anyhow::Result<Infallible> {
+    async fn watch(self: Arc<Self>) -> anyhow::Result<Infallible> {
         loop {
+            let limit = self.state.lock().limit;
             let oldest = self.state.lock().waiting.values().map(|&(_, at)| at).min();
             let deadline = oldest.unwrap_or_else(Instant::now) + limit;
             ensure!(

@@ -8,7 +8,7 @@ use mlcache_config::HostPort;
 use mlcache_daemon::Listener;
 use tracing::warn;
 
-#[derive(clap::Args)]
+#[derive(Clone, PartialEq, clap::Args)]
 pub struct SecurityFlags {
     /// Serve TCP only to these tokens. Each line is TOKEN, TENANT TOKEN or TENANT TOKEN SIZE
     #[arg(long, value_name = "FILE")]
@@ -21,13 +21,22 @@ pub struct SecurityFlags {
     tls_key: Option<PathBuf>,
     /// Listen beyond loopback even without a token or TLS. Cached pages are table data
     #[arg(long)]
-    insecure: bool,
+    pub insecure: bool,
     /// The tenant that --socket serves, if there are several
     #[arg(long, value_name = "TENANT")]
     socket_tenant: Option<String>,
 }
 
 impl SecurityFlags {
+    /// These flags, with the tenants of `new`.
+    pub fn reloaded(&self, new: &Self) -> Self {
+        Self {
+            token_file: new.token_file.clone(),
+            socket_tenant: new.socket_tenant.clone(),
+            ..self.clone()
+        }
+    }
+
     pub fn tenants(&self) -> anyhow::Result<Tenants> {
         for secret in [&self.token_file, &self.tls_key].into_iter().flatten() {
             if is_world_readable(secret) {

@@ -1,29 +1,49 @@
-//! Answers frames from the last level: a miss here means that the instance reads its file.
+//! One connection's frames.
 
-use std::io::IoSlice;
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-use mlcache_daemon::{Reply, Session, give_pool, refuse};
-use mlcache_level::{Level, Offered, Pinned, Refusal};
-use mlcache_policy::Tag;
+use mlcache_daemon::{Holder, Reply, Session, give_pool, refuse};
+use mlcache_level::Offered;
 use mlcache_protocol::{
-    ANSWER_HEAD_BYTES, Answers, Frame, Header, InstanceId, Kind, MAX_DEPARTURES, MAX_PAGES,
-    PAGE_BYTES, Placement, PoolInfo, ProtocolError, RangePlacement, ReadItem, Report, Source,
-    StoreItem, TraceItem,
+    Frame, Kind, PoolInfo, ProtocolError, Report, Source, StoreItem, TraceItem,
 };
-use parking_lot::Mutex;
 
-use crate::recording::Recording;
-
-pub struct Server {
-    pub level: Level,
-    pub recording: Recording,
-}
+use crate::cache::{Cache, State};
+use crate::reads;
+use crate::tenancy::{Pass, Tenancy};
 
 pub struct ServerSession {
-    pub server: Arc<Mutex<Server>>,
-    pub reads_directly: bool,
+    tenancy: Arc<Tenancy>,
+    pass: Pass,
+    /// Of the tenancy, when the pass was last checked.
+    edition: u64,
+    cache: Arc<Cache>,
+    reads_directly: bool,
+}
+
+impl ServerSession {
+    pub fn admit(tenancy: &Arc<Tenancy>, pass: Pass, reads_directly: bool) -> Option<Self> {
+        let edition = tenancy.edition();
+        Some(Self {
+            cache: tenancy.admit(pass)?,
+            tenancy: tenancy.clone(),
+            pass,
+            edition,
+            reads_directly,
+        })
+    }
+
+    fn check_pass(&mut self) -> Result<(), ProtocolError> {
+        let edition = self.tenancy.edition();
+        if std::mem::replace(&mut self.edition, edition) != edition {
+            let is_same = |cache: &Arc<Cache>| Arc::ptr_eq(cache, &self.cache);
+            self.tenancy
+                .admit(self.pass)
+                .filter(is_same)
+                .ok_or(ProtocolError::Revoked)?;
+        }
+        Ok(())
+    }
 }
 
 impl Session for ServerSession {
@@ -32,50 +52,35 @@ impl Session for ServerSession {
         frame: Frame<'_>,
         reply: &mut Reply<'_>,
     ) -> Result<(), ProtocolError> {
-        match frame.header.kind {
-            Kind::Read => answer(&self.server, frame.header, frame.items()?, reply),
-            Kind::Store => {
-                for StoreItem { offer, bytes } in frame.items()? {
-                    let offered = Offered::check(offer, bytes);
-                    let storing = self.server.lock().level.store(
-                        frame.header.instance,
-                        offered,
-                        |_, _, _| {},
-                    );
-                    drop(storing);
-                }
-            }
-            _ => self.handle_locked(frame, reply)?,
-        }
-        Ok(())
-    }
-}
-
-impl ServerSession {
-    /// The frames that move no page.
-    fn handle_locked(&self, frame: Frame<'_>, reply: &mut Reply<'_>) -> Result<(), ProtocolError> {
-        let (header, instance) = (frame.header, frame.header.instance);
-        let Server { level, recording } = &mut *self.server.lock();
+        self.check_pass()?;
+        let (cache, header, instance) = (&self.cache, frame.header, frame.header.instance);
         match header.kind {
+            Kind::Read => reads::answer(cache, header, frame.items()?, reply),
             Kind::Noted => {
-                for item in frame.items()? {
-                    level.read(instance, item);
-                }
+                let items = frame.items()?;
+                cache.with_level(|level| {
+                    for item in items {
+                        level.read(instance, item);
+                    }
+                });
             }
-            Kind::GetPool => {
+            Kind::GetPool => cache.with_level(|level| {
                 let info = PoolInfo {
                     capacity: level.capacity().into(),
                     source: Source::Server,
                 };
                 let pool = level.pool().filter(|_| self.reads_directly);
                 give_pool(header, reply, pool.map(|(_, file)| (info, file)));
+            }),
+            Kind::Store => {
+                for StoreItem { offer, bytes } in frame.items()? {
+                    cache.store(instance, Offered::check(offer, bytes));
+                }
             }
-            Kind::Written => frame
-                .items()?
-                .iter()
-                .for_each(|item| level.written(instance, item)),
-            Kind::Report => match place(level, instance, &Report::decode(frame)?) {
+            Kind::Written => cache.written(instance, frame.items()?),
+            Kind::Report => match cache.place(instance, &Report::decode(frame)?) {
                 Ok(mut placement) => {
+                    let recording = &mut cache.state.lock().recording;
                     recording.add(frame);
                     placement.tracing = recording.is_on();
                     placement.pool = placement.pool.filter(|_| self.reads_directly);
@@ -85,14 +90,20 @@ impl ServerSession {
                 }
                 Err(refusal) => refuse(header, reply, refusal),
             },
-            Kind::GetStatus => header
-                .reply(Kind::Status)
-                .write_message(reply, &level.status()),
+            Kind::GetStatus => {
+                let mut status = cache.status();
+                // Those counts are of all tenants together.
+                if self.tenancy.caches().len() > 1 {
+                    status.lower.clear();
+                }
+                header.reply(Kind::Status).write_message(reply, &status);
+            }
             Kind::Traced => {
                 frame.items::<TraceItem>()?;
-                recording.add(frame);
+                cache.state.lock().recording.add(frame);
             }
             Kind::GetTrace => {
+                let State { level, recording } = &mut *cache.state.lock();
                 if let Err(refusal) = recording.serve(header, frame.message()?, level, reply) {
                     refuse(header, reply, refusal);
                 }
@@ -101,63 +112,4 @@ impl ServerSession {
         }
         Ok(())
     }
-}
-
-/// The pages go to the socket straight from the level's memory, once that is unlocked.
-fn answer(server: &Mutex<Server>, request: Header, items: &[ReadItem], reply: &mut Reply<'_>) {
-    let mut readings = ArrayVec::<([u8; ANSWER_HEAD_BYTES], Option<Pinned>), MAX_PAGES>::new();
-    let mut server = server.lock();
-    let level = &mut server.level;
-    for item in items {
-        let reading = level.read(request.instance, item);
-        let source = match reading.slot {
-            Some(_) => Source::Server,
-            None if reading.wanted => Source::Wanted,
-            None => Source::Miss,
-        };
-        readings.push(([source as u8, reading.tag.0], level.page(&reading)));
-    }
-    let mut notices = Vec::new();
-    // Only a ULC client tags its reads, and only it expects notices.
-    if items.iter().any(|item| item.tag != Tag::NONE) {
-        let departures = std::iter::from_fn(|| level.next_departure(request.instance));
-        (departures.take(MAX_DEPARTURES))
-            .for_each(|block| Answers::write_departure(&mut notices, block));
-    }
-    drop(server);
-    let hits = readings.iter().filter(|(_, page)| page.is_some()).count();
-    let body_bytes = items.len() * ANSWER_HEAD_BYTES + hits * PAGE_BYTES + notices.len();
-    let head = request.reply(Kind::Answers).encode(body_bytes);
-    let mut parts = ArrayVec::<IoSlice<'_>, { 2 * MAX_PAGES + 2 }>::new();
-    parts.push(IoSlice::new(&head));
-    for (head, page) in &readings {
-        parts.push(IoSlice::new(head));
-        parts.extend(page.as_ref().map(|page| IoSlice::new(&page.0)));
-    }
-    parts.push(IoSlice::new(&notices));
-
-    reply.send_parts(&mut parts);
-}
-
-fn place(level: &mut Level, instance: InstanceId, report: &Report) -> Result<Placement, Refusal> {
-    let placed = level.report(instance, report)?;
-    let ranges = placed
-        .ranges
-        .iter()
-        .zip(&report.hints)
-        .map(|(placed, hint)| RangePlacement {
-            server_allocated: placed.allocated,
-            server_cached: placed.cached,
-            shared: placed.shared,
-            wants: placed.wants,
-            absent: level.lacks(hint.range),
-            ..RangePlacement::default()
-        });
-    Ok(Placement {
-        ranges: ranges.collect(),
-        others: placed.others,
-        refuses_demotions: !level.takes_demotions(),
-        tracing: false,
-        pool: level.pool().map(|(id, _)| id),
-    })
 }

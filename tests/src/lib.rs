@@ -5,6 +5,7 @@
 mod command;
 pub mod pages;
 mod recorder;
+mod reloading;
 mod sql;
 pub mod table;
 mod tap;
@@ -13,6 +14,7 @@ mod transfers;
 
 pub use command::{mlcache, outcome, simulate, variable};
 pub use recorder::Recorder;
+pub use reloading::{CONFIG, configure, http_get, reload};
 pub use sql::Sql;
 pub use tap::{Tampering, Tap};
 pub use tier::{Tier, catch_up, eventually};

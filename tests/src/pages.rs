@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use mlcache_client::Connection;
 use mlcache_policy::{Arrival, ReadMode};
 use mlcache_protocol::{
-    Fork, Kind, MAX_PAGES, Offer, PAGE_BYTES, Page, PageName, PageRequest, Part, RangeName,
-    ReadItem, RelationName, Source,
+    ANSWER_HEAD_BYTES, Fork, InstanceId, Kind, MAX_PAGES, Offer, PAGE_BYTES, Page, PageName,
+    PageRequest, Part, RangeName, ReadItem, RelationName, Source,
 };
+use mlcache_sandbox::Daemon;
 
 pub fn soon() -> Instant {
     Instant::now() + Duration::from_secs(10)
@@ -48,4 +49,48 @@ pub fn read(connection: &mut Connection, block: u32) -> Source {
     let (source, _) = connection.read_page(&item, &mut got, soon()).unwrap();
     assert!(!source.is_hit() || got == expected);
     source
+}
+
+/// Reads these blocks as an instance does, and fills each miss that is wanted. Returns the share that hit.
+pub fn read_through(connection: &mut Connection, blocks: impl IntoIterator<Item = u32>) -> f64 {
+    let (mut reads, mut hits, mut body) = (0, 0, Vec::new());
+    for block in blocks {
+        let source = read(connection, block);
+        (reads, hits) = (reads + 1, hits + u32::from(source.is_hit()));
+        if source == Source::Wanted {
+            let (request, bytes) = page(block);
+            body.clear();
+            Offer::new(request, Arrival::Fill(ReadMode::ReadSave), false).write(&mut body, &bytes);
+            connection.send(Kind::Store, &body, soon()).unwrap();
+        }
+    }
+    f64::from(hits) / f64::from(reads)
+}
+
+/// The share of these blocks that hit, asked for in batches. None may be wrong or unavailable.
+pub fn hit_share(connection: &mut Connection, blocks: std::ops::Range<u32>) -> f64 {
+    let (mut hits, mut body) = (0, vec![0; MAX_PAGES * (ANSWER_HEAD_BYTES + PAGE_BYTES)]);
+    for batch in Vec::from_iter(blocks.clone()).chunks(50) {
+        let items = Vec::from_iter(
+            batch
+                .iter()
+                .map(|&block| ReadItem::new(page(block).0, ReadMode::ReadSave, false)),
+        );
+        for (answer, &block) in connection
+            .read_pages(&items, &mut body, soon())
+            .unwrap()
+            .zip(batch)
+        {
+            assert!(
+                answer.source != Source::Unavailable
+                    && answer.page.is_none_or(|got| *got == page(block).1)
+            );
+            hits += u32::from(answer.source.is_hit());
+        }
+    }
+    f64::from(hits) / blocks.len() as f64
+}
+
+pub fn connect(daemon: &Daemon, instance: u64) -> Connection {
+    Connection::unix(daemon.socket(), InstanceId(instance)).unwrap()
 }

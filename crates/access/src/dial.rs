@@ -1,6 +1,7 @@
 //! A client's way into a server.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
@@ -14,7 +15,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use crate::tls;
 use crate::token::Token;
 
-#[derive(clap::Args)]
+#[derive(Clone, PartialEq, clap::Args)]
 pub struct CredentialFlags {
     /// A file with the token that the server knows this tenant by
     #[arg(long, value_name = "FILE")]
@@ -79,7 +80,15 @@ impl Dialer {
     /// Returns once the server has answered, since a frozen one still accepts connections. The caller
     /// bounds the wait.
     pub async fn dial(&self) -> anyhow::Result<Box<dyn Duplex>> {
-        let plain = TcpStream::connect(self.server.as_str()).await?;
+        self.dial_at(&[]).await
+    }
+
+    /// The same, at the first of these addresses that works. Without any, it looks the name up.
+    pub async fn dial_at(&self, addresses: &[SocketAddr]) -> anyhow::Result<Box<dyn Duplex>> {
+        let plain = match addresses {
+            [] => TcpStream::connect(self.server.as_str()).await?,
+            known => TcpStream::connect(known).await?,
+        };
         plain.set_nodelay(true)?;
         let mut stream: Box<dyn Duplex> = match &self.tls {
             Some((connector, name)) => {

@@ -9,7 +9,7 @@ mod tls;
 mod token;
 
 pub use dial::{CredentialFlags, Dialer, Duplex, Rejected};
-pub use tenants::{DEFAULT_TENANT, Tenant, Tenants};
+pub use tenants::{DEFAULT_TENANT, Tenant, Tenants, TokenHash};
 pub use tls::acceptor;
 pub use token::is_world_readable;
 pub use tokio_rustls::TlsAcceptor;

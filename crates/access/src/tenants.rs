@@ -20,6 +20,16 @@ pub struct Tenant {
     size: Option<Size>,
 }
 
+/// What a server keeps of a connection's token, to check it again after a reload.
+#[derive(Clone, Copy)]
+pub struct TokenHash(blake3::Hash);
+
+impl TokenHash {
+    pub fn of(token: &[u8]) -> Self {
+        Self(blake3::hash(token))
+    }
+}
+
 pub struct Tenants {
     tenants: Vec<Tenant>,
     /// The hash of each token, and its tenant's place.
@@ -99,7 +109,10 @@ impl Tenants {
 
     /// The place of the token's tenant. Every hash is compared, each in constant time.
     pub fn admit(&self, token: &[u8]) -> Option<usize> {
-        let given = blake3::hash(token);
+        self.recognise(TokenHash::of(token))
+    }
+
+    pub fn recognise(&self, TokenHash(given): TokenHash) -> Option<usize> {
         (self.tokens.iter()).fold(None, |found, (hash, place)| {
             found.or((*hash == given).then_some(*place))
         })

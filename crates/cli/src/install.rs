@@ -6,14 +6,25 @@ use mlcache_config::DEFAULT_SOCKET;
 use mlcache_install::{Installation, Programs, install_extension};
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  sudo mlcache install\n  sudo mlcache install --from target/release --pg-config /usr/pgsql-17/bin/pg_config"
+)]
 pub struct Flags {
     /// The pg_config of the PostgreSQL to install into [default: the one that is found]
     #[arg(long, value_name = "PATH")]
     pg_config: Option<PathBuf>,
+    /// The folder in which the extension was built [default: this program's]
+    #[arg(long, value_name = "FOLDER")]
+    from: Option<PathBuf>,
 }
 
 pub fn run(flags: &Flags) -> anyhow::Result<String> {
-    let programs = Programs::beside_this_one()?;
+    let programs = flags
+        .from
+        .clone()
+        .map_or_else(Programs::beside_this_one, |folder| {
+            Ok(Programs::within(folder))
+        })?;
     let postgres = Installation::find(flags.pg_config.as_deref(), &programs)?;
     let files = install_extension(&programs, &postgres)?;
     let line = |file: &PathBuf| format!("installed {}\n", file.display());
@@ -24,6 +35,7 @@ Next:
   1. Start mlcache-server, and on this host mlcache-proxy.
   2. In postgresql.conf, add mlcache_hints to shared_preload_libraries. If the proxy's socket
      is not {DEFAULT_SOCKET}, also set mlcache.proxy_socket.
-  3. Restart PostgreSQL, and run: CREATE EXTENSION mlcache_hints;"
+  3. Restart PostgreSQL, and run: CREATE EXTENSION mlcache_hints;
+  4. Check it all with: mlcache doctor"
     ))
 }

@@ -10,6 +10,7 @@ use mlcache_config::{DEFAULT_SERVER, HostPort};
 use mlcache_protocol::{InstanceId, Status};
 
 use crate::bridge;
+use crate::failure::Failure;
 use crate::table::printable;
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -59,9 +60,9 @@ impl ServerFlags {
             .map_err(|error| harmless(format!("{error:#}")))
             .with_context(|| {
                 let peer = self.peer();
-                format!(
+                Failure::Unreachable(format!(
                     "no status from {peer} (is mlcache-server running? see --server and --socket)"
-                )
+                ))
             })
     }
 }

@@ -8,6 +8,9 @@ use crate::server::ServerFlags;
 use crate::table::{self, percent, printable};
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  mlcache status\n  mlcache status --server cache1:7432 --token-file token --tls-ca ca.pem --json"
+)]
 pub struct Flags {
     #[command(flatten)]
     server: ServerFlags,
@@ -28,18 +31,29 @@ fn share(status: &Status, instance: &InstanceStatus) -> f64 {
     f64::from(instance.share_blocks) / f64::from(status.capacity_blocks.max(1))
 }
 
-fn size(blocks: u32) -> Size {
+pub fn size(blocks: u32) -> Size {
     Size(u64::from(blocks) * PAGE_BYTES as u64)
 }
 
-fn as_text(peer: &str, status: &Status) -> String {
-    let summary = printable(&format!(
-        "mlcache-server {} at {peer}: policy {}, {} of {} in use",
+pub fn summary(peer: &str, status: &Status) -> String {
+    let servers = match (
+        status.servers.iter().filter(|server| server.is_up).count(),
+        status.servers.len(),
+    ) {
+        (_, 0 | 1) => String::new(),
+        (up, all) => format!(", {up} of {all} up,"),
+    };
+    printable(&format!(
+        "mlcache-server {}{servers} at {peer}: policy {}, {} of {} in use",
         status.version,
         status.policy,
         size(status.cached_blocks),
         size(status.capacity_blocks),
-    ));
+    ))
+}
+
+fn as_text(peer: &str, status: &Status) -> String {
+    let summary = summary(peer, status);
     if status.instances.is_empty() {
         return format!("{summary}\nNo instance is using it.");
     }
@@ -111,6 +125,10 @@ fn as_json(status: &Status) -> Value {
         "capacity_blocks": status.capacity_blocks,
         "cached_blocks": status.cached_blocks,
         "rejected_pages": status.rejected_pages,
+        "totals": status.totals,
+        "sizing": status.sizing,
+        "lower": status.lower,
+        "servers": status.servers,
         "instances": Vec::from_iter(status.instances.iter().map(instance)),
     })
 }

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
-use clap::{Arg, Command, Parser, value_parser};
+use clap::{Arg, ArgAction, Command, Parser, value_parser};
 use toml::{Table, Value};
 
 const CONFIG: &str = "config";
@@ -16,14 +16,28 @@ pub fn parse<T: Parser>() -> T {
     try_parse_from(std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
 }
 
-pub fn try_parse_from<T: Parser>(arguments: Vec<OsString>) -> Result<T, clap::Error> {
+/// The same flags and variables, with the file as it is now.
+pub fn parse_again<T: Parser>() -> Result<T, String> {
+    try_parse_from(std::env::args_os().collect()).map_err(|error| {
+        let text = error.to_string();
+        let complaint = text.trim_start_matches("error: ").split("\n\n").next();
+        Vec::from_iter(complaint.unwrap_or_default().split_whitespace()).join(" ")
+    })
+}
+
+/// With `--config` and the variables.
+pub fn command<T: Parser>() -> Command {
     let config = Arg::new(CONFIG)
         .long(CONFIG)
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf))
         .global(true)
         .help("Read flags from a TOML file, as in: name = \"value\"");
-    let mut command = with_variables(T::command().arg(config));
+    with_variables(T::command().arg(config))
+}
+
+pub fn try_parse_from<T: Parser>(arguments: Vec<OsString>) -> Result<T, clap::Error> {
+    let mut command = command::<T>();
 
     // The file may supply a required flag, so this first look must not insist on any.
     let early = command
@@ -86,17 +100,20 @@ fn with_defaults(mut command: Command, table: &Table) -> Result<Command, String>
         if seen.contains(&name) {
             return Err(format!("{name} is given twice"));
         }
-        let text = match value {
-            Value::String(text) => text.clone(),
-            Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => value.to_string(),
-            _ => {
-                return Err(format!(
-                    "{key} takes a single value, as in: {key} = \"...\""
-                ));
-            }
+        let values = match value {
+            Value::Array(values) if matches!(flag.get_action(), ArgAction::Append) => values,
+            single => std::slice::from_ref(single),
         };
-        check(flag, &text)?;
-        command = with_default(command, &name, &text);
+        let text = |value: &Value| match value {
+            Value::String(text) => Ok(text.clone()),
+            Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => Ok(value.to_string()),
+            _ => Err(format!(
+                "{key} takes a single value, as in: {key} = \"...\""
+            )),
+        };
+        let texts: Vec<String> = values.iter().map(text).collect::<Result<_, _>>()?;
+        texts.iter().try_for_each(|text| check(flag, text))?;
+        command = with_default(command, &name, &texts);
         seen.push(name);
     }
     Ok(command)
@@ -107,6 +124,7 @@ fn check(flag: &Arg, text: &str) -> Result<(), String> {
     let name = flag.get_long().unwrap_or_default();
     let alone = Arg::new("value")
         .long(name.to_owned())
+        .value_delimiter(flag.get_value_delimiter())
         .value_parser(flag.get_value_parser().clone());
     let command = Command::new("")
         .no_binary_name(true)
@@ -123,14 +141,14 @@ fn check(flag: &Arg, text: &str) -> Result<(), String> {
     }
 }
 
-fn with_default(command: Command, name: &str, text: &str) -> Command {
+fn with_default(command: Command, name: &str, texts: &[String]) -> Command {
     let set = |flag: Arg| match flag.get_long() == Some(name) {
-        true => flag.default_value(text.to_owned()).required(false),
+        true => flag.default_values(texts.to_vec()).required(false),
         false => flag,
     };
     command
         .mut_args(set)
-        .mut_subcommands(|inner| with_default(inner, name, text))
+        .mut_subcommands(|inner| with_default(inner, name, texts))
 }
 
 fn flags(command: &Command) -> Vec<&Arg> {

@@ -5,11 +5,13 @@
 mod address;
 mod flags;
 mod policy;
+mod share;
 mod text;
 mod units;
 
 pub use address::{DEFAULT_SERVER, DEFAULT_SOCKET, HostPort};
-pub use flags::{parse, try_parse_from};
+pub use flags::{command, parse, parse_again, try_parse_from};
 pub use policy::ClicFlags;
+pub use share::Share;
 pub use text::read_text;
 pub use units::{Size, parse_duration};

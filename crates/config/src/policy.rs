@@ -4,7 +4,7 @@ use mlcache_policy::ClicOptions;
 
 const MOST_TOP_K: i64 = 1_000_000;
 
-#[derive(clap::Args)]
+#[derive(Clone, PartialEq, clap::Args)]
 #[command(next_help_heading = "Policy clic")]
 pub struct ClicFlags {
     /// Requests between updates of the priorities [default: 5 for each block, and at least 1000]

@@ -39,7 +39,7 @@ impl Default for FrameReader {
 }
 
 impl FrameReader {
-    /// `None` if the peer closed the stream between two frames.
+    /// `None` if the peer closed the stream between two frames. No byte is lost if the call is given up.
     pub async fn next(
         &mut self,
         stream: &mut (impl AsyncRead + Unpin),

@@ -27,7 +27,7 @@ const UNIX_SEND_BYTES: usize = 200 << 10;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// Permission bits. Whoever can connect can read cached table data.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SocketMode(u32);
 
 impl FromStr for SocketMode {

@@ -4,6 +4,8 @@ use std::io::IoSlice;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::BorrowedFd;
 
+use tokio::task::JoinSet;
+
 use crate::buffers;
 use crate::peer::Peer;
 
@@ -13,9 +15,21 @@ pub struct Reply<'a> {
     pub(crate) peer: Option<&'a Peer>,
     /// The bytes that have gone already.
     pub(crate) sent: usize,
+    pub(crate) deferred: &'a mut JoinSet<Vec<u8>>,
 }
 
 impl Reply<'_> {
+    /// Not while the connection has too many replies in the making.
+    pub fn can_defer(&self) -> bool {
+        const MAX_DEFERRED: usize = 64;
+        self.deferred.len() < MAX_DEFERRED
+    }
+
+    /// Sends the frame once it has been made. Meanwhile, the connection's next frames are answered.
+    pub fn defer(&mut self, frame: impl Future<Output = Vec<u8>> + Send + 'static) {
+        self.deferred.spawn(frame);
+    }
+
     /// Sends a whole frame from where its parts lie. Only what the socket does not take at once is copied.
     pub fn send_parts(&mut self, mut parts: &mut [IoSlice<'_>]) {
         // Sending the rest will meet any error again.

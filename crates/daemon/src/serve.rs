@@ -1,4 +1,4 @@
-//! Accepts connections and answers their frames in order. One's fault closes that one only.
+//! Accepts connections and answers their frames, in order unless a reply is deferred. One's fault closes that one only.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -146,13 +146,24 @@ impl<S: Session, A: Fn(Caller<'_>) -> Option<S> + Send + Sync + 'static> Door<A>
             Some(session) => session,
             None => self.ask_for_token(stream, &mut frames).await?,
         };
-        let (mut bytes, mut moved) = (Vec::new(), 0);
-        while let Some(frame) = frames.next(stream).await? {
+        let (mut bytes, mut moved, mut deferred) = (Vec::new(), 0, JoinSet::<Vec<u8>>::new());
+        loop {
+            let next = tokio::select! {
+                biased;
+                Some(made) = deferred.join_next(), if !deferred.is_empty() => {
+                    let made = made.map_err(|failure| ReadError::Io(failure.into()))?;
+                    stream.send(&made, STALL_LIMIT).await.map_err(ReadError::from)?;
+                    continue;
+                }
+                next = frames.next(stream) => next?,
+            };
+            let Some(frame) = next else { break };
             bytes.clear();
             let mut reply = Reply {
                 bytes: &mut bytes,
                 peer: stream.peer(),
                 sent: 0,
+                deferred: &mut deferred,
             };
             match frame.header.kind {
                 Kind::Ping => frame.header.reply(Kind::Pong).write(&mut reply, &[]),

@@ -19,6 +19,10 @@ impl Programs {
         Ok(Self { folder })
     }
 
+    pub fn within(folder: PathBuf) -> Self {
+        Self { folder }
+    }
+
     pub fn program(&self, name: &str) -> anyhow::Result<PathBuf> {
         let path = self.folder.join(name);
         ensure!(path.is_file(), "{} is missing; run make", path.display());
@@ -44,7 +48,7 @@ impl Programs {
             }
         }
         bail!(
-            "the extension for PostgreSQL {major} is missing; run make with PG_CONFIG set to its pg_config"
+            "the extension for PostgreSQL {major} is missing; run make with PG_CONFIG set to its pg_config, or see --from"
         )
     }
 

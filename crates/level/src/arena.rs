@@ -15,7 +15,7 @@ const MAX_PAGES: u64 = 1 << 31;
 const RANGE_COUNTERS: usize = 1 << 16;
 
 /// Some policies need more, mostly to remember pages that they have evicted.
-pub fn bytes_per_page(policy: PolicyName) -> u64 {
+fn bytes_per_page(policy: PolicyName) -> u64 {
     use PolicyName::*;
     BYTES_PER_PAGE
         + match policy {
@@ -25,6 +25,15 @@ pub fn bytes_per_page(policy: PolicyName) -> u64 {
             Mq | GlobalMq => 256,
             Clic | WTinyLfu => 384,
         }
+}
+
+/// The pages that this much memory holds.
+pub fn capacity(policy: PolicyName, bytes: u64) -> Result<u32, MemoryError> {
+    match bytes / bytes_per_page(policy) {
+        0 => Err(MemoryError::TooSmall),
+        MAX_PAGES.. => Err(MemoryError::TooLarge),
+        pages => Ok(pages as u32),
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -55,12 +64,7 @@ fn counter(range: RangeName) -> usize {
 }
 
 impl Arena {
-    pub fn new(pages: u64, sharing: Sharing) -> Result<Self, MemoryError> {
-        let pages = match pages {
-            0 => return Err(MemoryError::TooSmall),
-            MAX_PAGES.. => return Err(MemoryError::TooLarge),
-            pages => pages as u32,
-        };
+    pub fn new(pages: u32, sharing: Sharing) -> Result<Self, MemoryError> {
         Ok(Self {
             pool: Pool::new(pages, sharing).map_err(MemoryError::Unavailable)?,
             residents: vec![None; pages as usize],

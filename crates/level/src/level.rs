@@ -6,18 +6,20 @@ use std::os::fd::BorrowedFd;
 
 use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
+use mlcache_config::Share;
 use mlcache_policy::{
-    Above, BlockId, ClicOptions, Departure, Hint, Lookup, Policy, PolicyName, RangeId,
+    Above, BlockId, Bounds, ClicOptions, Departure, Hint, Lookup, Policy, PolicyName, RangeId,
     RangePlacement, Request, Seat, Slot, Stored, Tag, Wants,
 };
-use mlcache_pool::{Pinned, Replacing, Sharing};
+use mlcache_pool::{Pinned, Sharing};
 use mlcache_protocol::{
-    InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, WriteItem,
+    InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, Totals, WriteItem,
 };
 
-use crate::arena::{Arena, bytes_per_page};
+use crate::arena::{Arena, capacity};
 use crate::instances::Instances;
-use crate::{MemoryError, Refusal};
+use crate::sizing::Sizing;
+use crate::{MemoryError, Offered, Refusal, Storing};
 
 pub struct Level {
     pub(crate) policy_name: PolicyName,
@@ -27,6 +29,11 @@ pub struct Level {
     pub(crate) instances: Instances,
     pub(crate) range_names: HashMap<RangeId, RangeName>,
     pub(crate) rejected_pages: u64,
+    pub(crate) totals: Totals,
+    /// Only the last level has it.
+    pub(crate) sizing: Option<Sizing>,
+    pub(crate) successor: Option<Box<Level>>,
+    pub(crate) shares: Vec<Share>,
     pool_id: NonZeroU64,
 }
 
@@ -40,34 +47,6 @@ pub struct Reading {
     pub tag: Tag,
     /// What to ask the next level after a miss.
     pub onward: ReadItem,
-}
-
-/// A page that has been compared with its digest. That is most of a store's work, and needs no level.
-pub struct Offered<'a> {
-    offer: &'a Offer,
-    page: &'a Page,
-    is_genuine: bool,
-}
-
-impl<'a> Offered<'a> {
-    pub fn check(offer: &'a Offer, page: &'a Page) -> Self {
-        let is_genuine = page.digest_of_copy() == offer.page.digest;
-        Self {
-            offer,
-            page,
-            is_genuine,
-        }
-    }
-}
-
-/// What a level made of an offer. The bytes are copied as this is dropped: do that after unlocking the
-/// level, and before using it again.
-pub struct Storing<'a> {
-    /// It has the page now.
-    pub kept: bool,
-    /// What to offer the next level, if anything.
-    pub onward: Offer,
-    _copy: Option<Replacing<'a>>,
 }
 
 /// What a level says to a report.
@@ -99,9 +78,14 @@ impl Level {
         memory_bytes: u64,
         sharing: Sharing,
     ) -> Result<Self, MemoryError> {
-        let arena = Arena::new(memory_bytes / bytes_per_page(policy_name), sharing)?;
+        let arena = Arena::new(capacity(policy_name, memory_bytes)?, sharing)?;
         let seat = seat(arena.capacity());
+        let model = |capacity: u32| policy_name.build(Seat { capacity, ..seat }, clic);
         Ok(Self {
+            totals: Totals::default(),
+            sizing: seat.is_last.then(|| Sizing::new(seat.capacity, model)),
+            successor: None,
+            shares: Vec::new(),
             policy_name,
             seat,
             policy: policy_name.build(seat, clic),
@@ -115,6 +99,11 @@ impl Level {
 
     pub fn capacity(&self) -> u32 {
         self.arena.capacity()
+    }
+
+    /// They apply from each instance's next report.
+    pub fn set_shares(&mut self, shares: &[Share]) {
+        self.shares = shares.to_vec();
     }
 
     /// Its id and its file, if instances may read it.
@@ -153,6 +142,9 @@ impl Level {
         };
         let lookup = self.policy.read(request, item.mode());
         let tags = self.policy.tags(request);
+        if let Some(sizing) = &mut self.sizing {
+            sizing.read(request, item.mode());
+        }
         if let Lookup::Hit(slot) = lookup {
             let found = self
                 .arena
@@ -160,6 +152,8 @@ impl Level {
                 .filter(|resident| resident.page == item.page);
             reading.slot = found.map(|_| slot);
         }
+        self.totals.reads += 1;
+        self.totals.hits += u64::from(reading.slot.is_some());
         reading.onward = ReadItem::new(item.page, lookup.mode_below(item.mode()), item.scan);
         (reading.wanted, reading.tag, reading.onward.tag) =
             (lookup.is_wanted(), tags.up, tags.down);
@@ -185,10 +179,13 @@ impl Level {
             return Storing {
                 kept: false,
                 onward: *offer,
-                _copy: None,
+                placed: None,
             };
         };
-        let mut _copy = None;
+        if let Some(sizing) = &mut self.sizing {
+            sizing.store(request, offer.arrival());
+        }
+        let mut placed = None;
         let stored = self.policy.store(request, offer.arrival());
         if let Stored::Placed {
             slot,
@@ -206,7 +203,9 @@ impl Level {
                     &bytes,
                 );
             }
-            _copy = Some(self.arena.put(slot, offer.page, request.client, page));
+            let old = self.arena.get(slot).map(|resident| resident.page);
+            placed = Some((old, self.arena.put(slot, offer.page, request.client, page)));
+            self.totals.stores += 1;
         }
         let kept = stored != Stored::Refused;
         let arrival = offer
@@ -217,7 +216,7 @@ impl Level {
         Storing {
             kept,
             onward,
-            _copy,
+            placed,
         }
     }
 
@@ -227,6 +226,9 @@ impl Level {
         }
         if let Some(request) = self.request(instance, &item.old, false, Tag::NONE) {
             self.policy.retire(request);
+            if let Some(sizing) = &mut self.sizing {
+                sizing.retire(request);
+            }
         }
     }
 
@@ -247,6 +249,9 @@ impl Level {
     }
 
     pub fn report(&mut self, instance: InstanceId, report: &Report) -> Result<Placed, Refusal> {
+        if let Some(successor) = &mut self.successor {
+            successor.report(instance, report)?;
+        }
         let (client, instance) = self.instances.reporting(instance, report.hints.len())?;
         instance.reported = Some((report.name.clone(), report.counters));
         let mut hints: Vec<Hint> = Vec::with_capacity(report.hints.len());
@@ -264,6 +269,15 @@ impl Level {
         }
         self.policy.set_hints(client, &hints);
         self.policy.set_above(client, above);
+        let blocks = |part: f64| (part * f64::from(self.capacity())) as u32;
+        let bounds = Share::of(&self.shares, &report.name).map(|share| Bounds {
+            least: blocks(share.least),
+            most: blocks(share.most),
+        });
+        self.policy.set_bounds(client, bounds.unwrap_or_default());
+        if let Some(sizing) = &mut self.sizing {
+            sizing.report(client, &hints, above);
+        }
 
         let placement = self.policy.placement(client);
         Ok(Placed {
@@ -275,7 +289,12 @@ impl Level {
 
     /// Call once a second. It lets go of instances that have gone, and of unused names.
     pub fn tick(&mut self) {
-        self.instances.tick(|client| self.policy.leave(client));
+        self.instances.tick(|client| {
+            self.policy.leave(client);
+            if let Some(sizing) = &mut self.sizing {
+                sizing.leave(client);
+            }
+        });
         let partitions = self.policy.partitions();
         let in_use: HashSet<RangeId> = partitions.iter().map(|p| p.range).collect();
         self.range_names.retain(|id, _| in_use.contains(id));

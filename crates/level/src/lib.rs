@@ -6,9 +6,13 @@
 mod arena;
 mod instances;
 mod level;
+mod offers;
+mod sizing;
 mod status;
+mod succession;
 
-pub use arena::{BYTES_PER_PAGE, MemoryError, bytes_per_page};
+pub use arena::{BYTES_PER_PAGE, MemoryError, capacity};
 pub use instances::Refusal;
-pub use level::{Level, Offered, Placed, Reading, Storing};
+pub use level::{Level, Placed, Reading};
 pub use mlcache_pool::{Pinned, Sharing};
+pub use offers::{Offered, Storing};

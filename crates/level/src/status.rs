@@ -25,6 +25,12 @@ impl Level {
             partitions: self.partition_statuses(),
             cached: self.cached_ranges(),
             rejected_pages: self.rejected_pages,
+            totals: self.totals,
+            sizing: self
+                .sizing
+                .as_ref()
+                .map_or(Vec::new(), |sizing| sizing.predictions()),
+            ..Status::default()
         }
     }
 

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod books;
+mod bounds;
 mod clic;
 mod clock_pg;
 mod demote;
@@ -27,6 +28,7 @@ mod seat;
 mod tq;
 mod ulc;
 
+pub use bounds::Bounds;
 pub use clic::ClicOptions;
 pub use gain::{Subrange, subranges};
 pub use hierarchy::{Counts, Hierarchy, LevelCounts, Plan, Tally};

@@ -115,6 +115,10 @@ impl PolicyName {
             )
     }
 
+    pub fn keeps_bounds(self) -> bool {
+        self == Self::Mc2Plus
+    }
+
     /// Whether its levels tell each other more than requests: tags, notices, lives or sizes.
     pub(crate) fn uses_tags(self) -> bool {
         matches!(

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::hierarchy::{Stage, Step};
 use crate::{
-    Arrival, BlockId, ClientId, Hint, PartitionSummary, Placement, ReadMode, Request, Slot, Tag,
+    Arrival, BlockId, Bounds, ClientId, Hint, PartitionSummary, Placement, ReadMode, Request, Slot,
+    Tag,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,6 +115,11 @@ pub trait Policy: Send {
         }
     }
 
+    /// Whether the block in an occupied slot is known to be overwritten, and of use to nobody.
+    fn is_dead(&self, _slot: Slot) -> bool {
+        false
+    }
+
     /// Takes the next notice that should ride on an answer to the client.
     fn next_departure(&mut self, _client: ClientId) -> Option<Departure> {
         None
@@ -126,6 +132,9 @@ pub trait Policy: Send {
     fn set_hints(&mut self, _client: ClientId, _hints: &[Hint]) {}
 
     fn set_above(&mut self, _client: ClientId, _above: Above) {}
+
+    /// Only a policy that [`crate::PolicyName::keeps_bounds`] heeds them. No block leaves until space is needed.
+    fn set_bounds(&mut self, _client: ClientId, _bounds: Bounds) {}
 
     /// This level's [`Above::life`], if it keeps track.
     fn life(&self, _client: ClientId) -> Option<f64> {

@@ -75,6 +75,14 @@ pub struct Replacing<'a> {
     bytes: &'a Page,
 }
 
+impl Replacing<'_> {
+    /// What the slot still holds.
+    pub fn old(&self) -> &Page {
+        // SAFETY: the slot is within the memory, this has its latch, and the borrow ends before the copy.
+        unsafe { &*self.pages.address(self.slot) }
+    }
+}
+
 impl Drop for Replacing<'_> {
     fn drop(&mut self) {
         let Some(held) = self.held.take() else { return };

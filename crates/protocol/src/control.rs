@@ -1,11 +1,11 @@
-//! Hints and statistics. These bodies are CBOR maps, so that fields can be added.
+//! Hints and placement. These bodies are CBOR maps, so that fields can be added.
 
 use std::num::NonZeroU64;
 
-use mlcache_policy::{Hint, Replacement, Wants};
+use mlcache_policy::{Hint, Wants};
 use serde::{Deserialize, Serialize};
 
-use crate::{Counters, Frame, InstanceId, ProtocolError, RangeName};
+use crate::{Counters, Frame, ProtocolError, RangeName};
 
 // Together, these keep every control message within `MAX_BODY_BYTES`.
 pub const MAX_HINTS: usize = 4096;
@@ -97,54 +97,6 @@ pub struct RangePlacement {
     /// No level has any page of it.
     #[serde(default)]
     pub absent: bool,
-}
-
-/// The state of the server.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Status {
-    pub version: String,
-    pub policy: String,
-    pub capacity_blocks: u32,
-    pub cached_blocks: u32,
-    pub instances: Vec<InstanceStatus>,
-    /// The largest first.
-    pub partitions: Vec<PartitionStatus>,
-    /// What it holds under any policy, estimated from a sample. The largest first.
-    #[serde(default)]
-    pub cached: Vec<CachedRange>,
-    /// Pages that were offered under a digest that is not theirs.
-    #[serde(default)]
-    pub rejected_pages: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct CachedRange {
-    pub range: RangeName,
-    pub blocks: u32,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct InstanceStatus {
-    pub id: InstanceId,
-    pub name: String,
-    pub counters: Counters,
-    /// Blocks of the server that it is entitled to.
-    pub share_blocks: u32,
-    /// Blocks of the server that are charged to it.
-    pub cached_blocks: u32,
-    /// Write notices, indexed by [`crate::WriteCause`].
-    pub writes_by_cause: [u64; 4],
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct PartitionStatus {
-    /// `None` for a partition of blocks that have no hint.
-    pub range: Option<RangeName>,
-    pub blocks: u32,
-    pub replacement: Replacement,
-    pub shared: bool,
-    pub clients: u32,
-    pub hits: u64,
 }
 
 /// The body of [`crate::Kind::Refused`] and [`crate::Kind::Fatal`].

@@ -35,6 +35,8 @@ pub enum ProtocolError {
     Malformed(Kind, String),
     #[error("a {0:?} frame was not expected here")]
     Unexpected(Kind),
+    #[error("this connection is no longer allowed: the server's tokens have changed")]
+    Revoked,
 }
 
 /// Tells the instances on one connection apart. It stays the same when an instance restarts.

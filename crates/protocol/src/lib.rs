@@ -9,12 +9,13 @@ mod counters;
 mod data;
 mod frame;
 mod page;
+mod status;
 mod trace;
 
 pub use answers::{ANSWER_HEAD_BYTES, Answer, Answers, MAX_DEPARTURES, PoolInfo, Source};
 pub use control::{
-    CachedRange, InstanceStatus, MAX_HINTS, MAX_INSTANCES, MAX_LISTED_PARTITIONS, MAX_NAME_BYTES,
-    MAX_SKEW_PAIRS, Notice, PartitionStatus, Placement, ProxyLevel, RangePlacement, Report, Status,
+    MAX_HINTS, MAX_INSTANCES, MAX_LISTED_PARTITIONS, MAX_NAME_BYTES, MAX_SKEW_PAIRS, Notice,
+    Placement, ProxyLevel, RangePlacement, Report,
 };
 pub use counters::Counters;
 pub use data::{
@@ -25,5 +26,11 @@ pub use frame::{
     VERSION, write_message,
 };
 pub use mlcache_policy::WriteCause;
-pub use page::{Digest, Fork, PAGE_BYTES, Page, PageName, Part, RangeName, RelationName};
+pub use page::{
+    Digest, EXTENT_BLOCKS, Fork, PAGE_BYTES, Page, PageName, Part, RangeName, RelationName,
+};
+pub use status::{
+    CachedRange, InstanceStatus, LowerStatus, PartitionStatus, Prediction, ServerStatus, Status,
+    Totals,
+};
 pub use trace::{Happening, MAX_EVENTS, MAX_LISTED_SLOTS, TraceBatch, TraceItem, TraceRequest};

@@ -6,6 +6,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, TryFromBytes, Unali
 
 pub const PAGE_BYTES: usize = 8192;
 
+/// So many consecutive blocks go to the same server, so that a scan's requests seldom have to be split.
+pub const EXTENT_BLOCKS: u32 = 128;
+
 /// Where `pd_checksum` is. PostgreSQL sets it on the way to disk, not in the buffer.
 const CHECKSUM: usize = 8;
 
@@ -175,6 +178,20 @@ impl PageName {
 
     pub fn block(&self) -> u32 {
         self.block.get()
+    }
+
+    /// The same for the pages of one extent. Every build must agree on it, so it is FNV-1a.
+    pub fn extent(&self) -> u64 {
+        let (block, part) = ((self.block() / EXTENT_BLOCKS).into(), Part::Main);
+        let step = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        Self {
+            block,
+            part,
+            ..*self
+        }
+        .as_bytes()
+        .iter()
+        .fold(0xcbf2_9ce4_8422_2325, step)
     }
 
     pub fn range(&self) -> RangeName {

@@ -166,6 +166,7 @@ fn the_largest_control_messages_fit_in_a_frame_and_larger_ones_are_refused() {
         cached_blocks: u32::MAX,
         instances: vec![instance; MAX_INSTANCES],
         partitions: vec![partition; MAX_LISTED_PARTITIONS],
+        ..Status::default()
     };
     let mut frame = Vec::new();
     header(Kind::Status).write_message(&mut frame, &status);

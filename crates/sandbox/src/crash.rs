@@ -23,12 +23,18 @@ impl Instance {
 
     /// An immediate shutdown, or with SIGKILL the postmaster's death. Returns once its children have gone.
     pub fn crash(&mut self, signal: Signal) -> anyhow::Result<()> {
+        let postmaster = self.id().context("it is not running")?;
+        if signal == Signal::SIGKILL {
+            // So that it starts no child between the count and its death.
+            kill(Pid::from_raw(postmaster.cast_signed()), Signal::SIGSTOP)?;
+        }
         let children = self.children()?;
         self.end(signal)?;
+        // Until it is a zombie, a child still holds the shared memory, and PostgreSQL would refuse to start.
         wait_until("PostgreSQL's processes have ended", || {
             Ok(children
                 .iter()
-                .all(|&(id, _)| title(id).is_empty())
+                .all(|&(id, _)| usage::is_all_in_state(id, &['Z']))
                 .then_some(()))
         })
     }

@@ -40,12 +40,12 @@ impl Sandbox {
     }
 
     pub fn proxy(&self, server: &str, flags: &[&str]) -> anyhow::Result<Daemon> {
-        self.daemon(
-            "mlcache-proxy",
-            self.proxy_socket(),
-            &["--server", server],
-            flags,
-        )
+        self.proxy_from(&[&["--server", server], flags].concat())
+    }
+
+    /// The flags name its servers, or a file that does.
+    pub fn proxy_from(&self, flags: &[&str]) -> anyhow::Result<Daemon> {
+        self.daemon("mlcache-proxy", self.proxy_socket(), &[], flags)
     }
 
     fn daemon(

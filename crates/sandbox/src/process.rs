@@ -11,6 +11,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::container::ID_PREFIX;
+use crate::usage::is_all_in_state;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(10);
@@ -101,11 +102,16 @@ impl Process {
     }
 
     /// Does nothing once the process has been waited for, since its id may be another's by then.
+    /// SIGSTOP reaches a process's threads one by one, so that is waited for.
     pub fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {
         if self.child.try_wait()?.is_none() {
             match kill(Pid::from_raw(self.id.cast_signed()), signal) {
                 Ok(()) | Err(Errno::ESRCH) => {}
                 Err(cause) => return Err(cause.into()),
+            }
+            if signal == Signal::SIGSTOP {
+                let is_frozen = || Ok(is_all_in_state(self.id, &['T', 'Z']).then_some(()));
+                wait_until("a process is frozen", is_frozen)?;
             }
         }
         Ok(())

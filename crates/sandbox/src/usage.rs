@@ -15,6 +15,19 @@ fn field(pid: u32, file: &str, name: &str) -> anyhow::Result<u64> {
         .parse()?)
 }
 
+/// Whether each thread that is left of it is in one of these states, as `ps` names them.
+pub fn is_all_in_state(pid: u32, states: &[char]) -> bool {
+    let threads = fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten();
+    let mut stats =
+        threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("stat")).ok());
+    stats.all(|stat| {
+        stat.rsplit_once(") ")
+            .is_none_or(|(_, rest)| rest.starts_with(states))
+    })
+}
+
 pub fn children(pid: u32) -> anyhow::Result<impl Iterator<Item = u32>> {
     let all =
         fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());

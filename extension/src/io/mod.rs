@@ -41,6 +41,7 @@ pub mod steering;
 mod streak;
 mod survey;
 mod tier;
+mod waits;
 mod write;
 
 use std::cell::Cell;

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use mlcache_client::{Connection, Error};
 
+use super::waits::Waiting;
 use crate::postgres::ProcessLocal;
 use crate::settings;
 use crate::shared::{Epoch, Shared};
@@ -76,7 +77,7 @@ pub fn ask_on<T>(
     let started = Instant::now();
     let deadline = started + settings::timeout();
     let answer = settings::with_proxy_socket(|socket: &Path| {
-        let origin = origin(epoch, socket);
+        let (origin, _waiting) = (origin(epoch, socket), Waiting::begin(shared));
         let mut connection = match take(lane, origin) {
             Some((_, connection)) => connection,
             None => Connection::unix(socket, shared.identity.instance)?,

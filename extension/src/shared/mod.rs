@@ -49,6 +49,8 @@ pub struct Fixed {
     pub alarm: Alarm,
     pub tracing: Tracing,
     pub ledgers: Ledgers,
+    /// For a wait on the tier. The worker sets it before it first brings the link up.
+    pub wait_event: AtomicU32,
     /// Hits that `mlcache.verify` could have picked.
     pub verifiable_hits: AtomicU64,
     /// The database, relfilenode, fork and block of the last mismatch.

@@ -3,6 +3,7 @@
 mod explain;
 mod files;
 mod instance;
+mod round_trip;
 mod tier;
 
 use mlcache_protocol::{Counters, RelationName};

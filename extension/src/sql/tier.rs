@@ -1,4 +1,4 @@
-//! What the server says about all instances and its partitions.
+//! What the server says about all instances, its partitions and its size.
 
 // pgrx wants each row type spelled out in its function's signature.
 #![allow(clippy::type_complexity)]
@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use mlcache_client::Connection;
-use mlcache_protocol::{InstanceStatus, PartitionStatus, Status};
+use mlcache_protocol::{InstanceStatus, PartitionStatus, Prediction, ServerStatus, Status};
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
@@ -99,4 +99,62 @@ fn read_partitions() -> TableIterator<
     };
     let partitions = status(shared).map_or(Vec::new(), |status| status.partitions);
     TableIterator::new(partitions.into_iter().map(row))
+}
+
+#[pg_extern]
+fn read_sizing() -> TableIterator<
+    'static,
+    (
+        name!(factor, f64),
+        name!(blocks, i64),
+        name!(hit_ratio, Option<f64>),
+        name!(reads, i64),
+    ),
+> {
+    let row = |at: Prediction| (at.factor, bigint(at.blocks), at.hit_ratio, at.reads as i64);
+    TableIterator::new(
+        status(preloaded())
+            .unwrap_or_default()
+            .sizing
+            .into_iter()
+            .map(row),
+    )
+}
+
+/// A server that is asked on its own socket does not say its address.
+#[pg_extern]
+fn read_servers() -> TableIterator<
+    'static,
+    (
+        name!(address, Option<Vec<u8>>),
+        name!(is_up, bool),
+        name!(capacity_blocks, i64),
+        name!(cached_blocks, i64),
+        name!(reads, i64),
+        name!(hits, i64),
+    ),
+> {
+    let row = |server: ServerStatus| {
+        let ServerStatus {
+            address,
+            is_up,
+            capacity_blocks,
+            cached_blocks,
+            totals,
+        } = server;
+        let address = (!address.is_empty()).then(|| text(&address));
+        (
+            address,
+            is_up,
+            capacity_blocks.into(),
+            cached_blocks.into(),
+            bigint(totals.reads),
+            bigint(totals.hits),
+        )
+    };
+    let servers = status(preloaded()).map_or(Vec::new(), |status| match status.servers[..] {
+        [] => vec![status.as_server(String::new())],
+        _ => status.servers,
+    });
+    TableIterator::new(servers.into_iter().map(row))
 }

@@ -19,8 +19,8 @@ use self::process::{handle_signals, sleep};
 use self::queues::Queues;
 use self::reports::Reports;
 use self::uplink::Uplink;
-use crate::settings;
 use crate::shared::{self, Shared};
+use crate::{settings, version};
 
 /// How long the proxy may take over anything but a read. It gives the server a second.
 pub const CONTROL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -48,6 +48,7 @@ pub extern "C-unwind" fn mlcache_worker(_argument: pg_sys::Datum) {
 }
 
 fn run(shared: &'static Shared) {
+    shared.wait_event.store(version::tier_wait_event(), Relaxed);
     let mut uplink = Uplink::new(shared);
     let mut queues = Queues::new(shared);
     let mut reports = Reports::new(shared);

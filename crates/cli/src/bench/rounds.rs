@@ -2,6 +2,9 @@
 
 use crate::interrupt;
 
+/// For the tier's timeouts. On a busy machine, a late hit should count as slow, and not take an instance off the tier.
+pub const PATIENCE: &str = "10s";
+
 /// For each round, a figure for each contender.
 pub struct Rounds<T = f64>(Vec<Vec<T>>);
 

@@ -13,6 +13,7 @@
 //!
 //! Hints are the first guess for a range that is scanned. [`exclusion`] decides where demotions pay.
 
+mod bounded;
 mod classes;
 mod curve;
 mod exclusion;
@@ -30,8 +31,8 @@ use self::victims::Victims;
 use self::watches::Watches;
 use crate::books::{PerSlot, Residents, grown};
 use crate::{
-    Above, Arrival, BlockId, ClientId, Hint, Lookup, PartitionSummary, Placement, Policy, ReadMode,
-    Request, Seat, Slot, Stored,
+    Above, Arrival, BlockId, Bounds, ClientId, Hint, Lookup, PartitionSummary, Placement, Policy,
+    ReadMode, Request, Seat, Slot, Stored,
 };
 
 /// One class is worked out anew after this many uses.
@@ -50,6 +51,7 @@ struct Buffer {
 struct Client {
     read_at: Option<u64>,
     above_blocks: u32,
+    bounds: Bounds,
 }
 
 pub struct Mc2Plus {
@@ -64,6 +66,8 @@ pub struct Mc2Plus {
     /// Recent misses, by hash. The fill of any other block is the first that is heard of its read.
     awaited: Vec<Option<BlockId>>,
     clients: Vec<Client>,
+    /// Some client has them.
+    has_bounds: bool,
     ages: Ages,
     /// Counts reads.
     now: u64,
@@ -95,6 +99,7 @@ impl Mc2Plus {
             frequencies: Frequencies::new(seat),
             awaited: vec![None; AWAITED],
             clients: Vec::new(),
+            has_bounds: false,
             ages,
             now: 0,
             uses: 0,
@@ -252,6 +257,10 @@ impl Policy for Mc2Plus {
         }
     }
 
+    fn is_dead(&self, slot: Slot) -> bool {
+        self.buffers[slot].class.is_none()
+    }
+
     fn set_hints(&mut self, client: ClientId, hints: &[Hint]) {
         self.ranges.set_hints(client, hints);
         self.review_exclusion(client);
@@ -261,8 +270,19 @@ impl Policy for Mc2Plus {
         grown(&mut self.clients, client.index()).above_blocks = above.blocks;
     }
 
+    fn set_bounds(&mut self, client: ClientId, bounds: Bounds) {
+        if std::mem::replace(&mut grown(&mut self.clients, client.index()).bounds, bounds) != bounds
+        {
+            self.has_bounds = self
+                .clients
+                .iter()
+                .any(|client| client.bounds != Bounds::default());
+        }
+    }
+
     fn leave(&mut self, client: ClientId) {
         self.ranges.set_hints(client, &[]);
+        self.set_bounds(client, Bounds::default());
         *grown(&mut self.clients, client.index()) = Client::default();
     }
 

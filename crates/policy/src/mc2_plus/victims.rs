@@ -95,10 +95,22 @@ impl Victims {
 impl Mc2Plus {
     /// The slot that the block should take, if any.
     pub(super) fn room_for(&mut self, this: Use) -> Option<Slot> {
+        match self.has_bounds {
+            true => self.room_within_bounds(this),
+            false => self.room_by_gain(this),
+        }
+    }
+
+    pub(super) fn room_by_gain(&mut self, this: Use) -> Option<Slot> {
         if let Some(unused) = self.residents.directory.unused_slot() {
             return Some(unused);
         }
         let (victim, least) = self.victim()?;
+        self.is_worth(this, least).then_some(victim)
+    }
+
+    /// Whether the block should replace one with this gain.
+    pub(super) fn is_worth(&self, this: Use, least: f32) -> bool {
         let gain = self.classes[this.class].gains[0]
             * self.weight(this.request.client, self.victims.floor);
         let margin = if this.kind == Kind::Scanned {
@@ -106,7 +118,7 @@ impl Mc2Plus {
         } else {
             1.0
         };
-        (gain > margin * least).then_some(victim)
+        gain > margin * least
     }
 
     /// The block has just been used.
@@ -142,7 +154,7 @@ impl Mc2Plus {
         }
     }
 
-    fn gain(&self, slot: Slot) -> f32 {
+    pub(super) fn gain(&self, slot: Slot) -> f32 {
         let buffer = self.buffers[slot];
         let span = self.ages.span(self.now - buffer.used_at);
         let gain = buffer
@@ -165,6 +177,15 @@ impl Mc2Plus {
             next => self.sample(next),
         };
         self.oldest_spent().or(found)
+    }
+
+    /// A new sample of the slots that have blocks.
+    pub(super) fn draw(&mut self) -> impl Iterator<Item = Slot> + use<> {
+        let (blocks, first) = (self.residents.directory.len() as usize, self.victims.draws);
+        self.victims.draws += SAMPLE;
+        (first..self.victims.draws)
+            .filter(move |_| blocks > 0)
+            .map(move |draw| Slot(spread(draw, blocks) as u32))
     }
 
     fn oldest_spent(&mut self) -> Option<(Slot, f32)> {
@@ -193,13 +214,9 @@ impl Mc2Plus {
     /// Keeps to `current`, unless the sample has a worse block.
     fn sample(&mut self, current: Option<(Slot, f32)>) -> Option<(Slot, f32)> {
         const NEWEST_WEIGHT: f32 = 1.0 / 8.0;
-        let (capacity, first) = (self.seat.capacity as usize, self.victims.draws);
-        self.victims.draws += SAMPLE;
         self.victims.sampled_at = self.uses;
-        let slots = (first..self.victims.draws)
-            .filter(|_| capacity > 0)
-            .map(|draw| Slot(spread(draw, capacity) as u32));
-        let gains = slots
+        let gains = self
+            .draw()
             .filter(|&slot| !self.victims.is_spent[slot])
             .map(|slot| (slot, self.gain(slot)));
         let Some((slot, gain)) = gains.min_by(|a, b| a.1.total_cmp(&b.1)) else {

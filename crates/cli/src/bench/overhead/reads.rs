@@ -7,7 +7,7 @@ use anyhow::ensure;
 use mlcache_sandbox::{Instance, Sandbox, wait_until};
 use postgres::Client;
 
-use crate::bench::rounds::Rounds;
+use crate::bench::rounds::{PATIENCE, Rounds};
 use crate::table;
 
 const SCAN: &str = "SELECT sum(abalance) FROM pgbench_accounts";
@@ -32,6 +32,7 @@ impl Backend {
         match socket {
             Some(socket) => instance.set(&[
                 ("mlcache.os_cache", "bypass"),
+                ("mlcache.timeout", PATIENCE),
                 ("mlcache.proxy_socket", &socket.to_string_lossy()),
             ]),
             None => instance.unset("shared_preload_libraries"),
@@ -69,7 +70,7 @@ pub fn scan(sandbox: &Sandbox, origin: &Instance, rounds: u32) -> anyhow::Result
         "a level on this host",
     ];
     let server = sandbox.server(&["--memory", "256MB"])?;
-    let proxy = sandbox.proxy(server.address(), &[])?;
+    let proxy = sandbox.proxy(server.address(), &["--timeout", PATIENCE])?;
     let mut backends = [
         Backend::start(origin, "stock", None)?,
         Backend::start(origin, "far", Some(proxy.socket()))?,

@@ -8,7 +8,7 @@ use mlcache_sandbox::{Instance, Sandbox};
 use postgres::Client;
 
 use super::echo::Echo;
-use crate::bench::rounds::Rounds;
+use crate::bench::rounds::{PATIENCE, Rounds};
 use crate::table;
 
 const PAGES: u32 = 1024;
@@ -22,7 +22,7 @@ const NAMES: [&str; 4] = [
 
 pub fn run(sandbox: &Sandbox, rounds: u32) -> anyhow::Result<String> {
     let private = sandbox.server(&["--memory", "128MB", "--direct-reads", "off"])?;
-    let proxy = sandbox.proxy(private.address(), &[])?;
+    let proxy = sandbox.proxy(private.address(), &["--timeout", PATIENCE])?;
     let moved = sandbox.path().join("private.sock");
     std::fs::rename(private.socket(), &moved)?;
     let shared = sandbox.server(&["--memory", "128MB"])?;
@@ -69,6 +69,7 @@ fn start_postgres(
         ("autovacuum", "off"),
         ("mlcache.os_cache", "bypass"),
         ("mlcache.read_ahead", "0"),
+        ("mlcache.timeout", PATIENCE),
         ("mlcache.proxy_socket", &socket.to_string_lossy()),
     ]);
     instance.start()?;

@@ -1,0 +1,132 @@
+//! Predicts the hit ratio at other sizes. Small copies of the policy each see the same sample of the pages,
+//! and have that part of the memory that they stand for.
+
+use std::hash::BuildHasher;
+
+use foldhash::quality::FixedState;
+use mlcache_policy::{Above, Arrival, BlockId, ClientId, Hint, Lookup, Policy, ReadMode, Request};
+use mlcache_protocol::Prediction;
+
+const FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
+/// Of the copy at the present size.
+const BLOCKS: u32 = 1024;
+/// A read weighs about a third as much after this many more have been sampled.
+const MEMORY: f64 = 8192.0;
+/// Fewer sampled reads give no prediction.
+const LEAST_READS: f64 = 256.0;
+const AWAITED: usize = 1024;
+
+struct Model {
+    factor: f64,
+    policy: Box<dyn Policy>,
+    misses: f64,
+}
+
+pub struct Sizing {
+    capacity: u32,
+    /// One page in this many is in the sample.
+    one_in: u32,
+    models: Vec<Model>,
+    /// Sampled or not. A very hot page would upset a count of the sampled ones, and it hardly ever misses.
+    reads: f64,
+    /// Sampled reads whose fills may follow, by hash. The models have made their own already.
+    awaited: Vec<Option<BlockId>>,
+}
+
+impl Sizing {
+    /// `build` makes a policy for this many blocks.
+    pub fn new(capacity: u32, build: impl Fn(u32) -> Box<dyn Policy>) -> Self {
+        let one_in = capacity.div_ceil(BLOCKS).max(2);
+        let model = |factor: f64| Model {
+            factor,
+            policy: build((factor * f64::from(capacity) / f64::from(one_in)).ceil() as u32),
+            misses: 0.0,
+        };
+        Self {
+            capacity,
+            one_in,
+            models: FACTORS.map(model).into(),
+            reads: 0.0,
+            awaited: vec![None; AWAITED],
+        }
+    }
+
+    fn is_sampled(&self, request: Request) -> bool {
+        let hash = FixedState::with_seed(1).hash_one(request.block.any_version());
+        hash <= u64::MAX / u64::from(self.one_in)
+    }
+
+    fn awaited(&mut self, block: BlockId) -> &mut Option<BlockId> {
+        &mut self.awaited[block.0 as usize % AWAITED]
+    }
+
+    pub fn read(&mut self, request: Request, mode: ReadMode) {
+        self.reads += 1.0;
+        if !self.is_sampled(request) {
+            return;
+        }
+        *self.awaited(request.block) = Some(request.block);
+        self.reads *= 1.0 - 1.0 / MEMORY;
+        for Model { policy, misses, .. } in &mut self.models {
+            let lookup = policy.read(request, mode);
+            *misses = *misses * (1.0 - 1.0 / MEMORY) + f64::from(!matches!(lookup, Lookup::Hit(_)));
+            if lookup.is_wanted() {
+                policy.store(request, Arrival::Fill(mode));
+            }
+        }
+    }
+
+    pub fn store(&mut self, request: Request, arrival: Arrival) {
+        let is_fill = matches!(arrival, Arrival::Fill(_));
+        if self.is_sampled(request)
+            && !(is_fill && *self.awaited(request.block) == Some(request.block))
+        {
+            self.each(|policy| _ = policy.store(request, arrival));
+        }
+    }
+
+    pub fn retire(&mut self, request: Request) {
+        if self.is_sampled(request) {
+            self.each(|policy| policy.retire(request));
+        }
+    }
+
+    pub fn report(&mut self, client: ClientId, hints: &[Hint], above: Above) {
+        let one_in = self.one_in;
+        let sampled = |hint: &Hint| Hint {
+            blocks: hint.blocks.div_ceil(one_in),
+            held_above: hint.held_above.div_ceil(one_in),
+            ..hint.clone()
+        };
+        let hints = Vec::from_iter(hints.iter().map(sampled));
+        let above = Above {
+            blocks: above.blocks.div_ceil(one_in),
+            life: above.life.map(|life| life / f64::from(one_in)),
+        };
+        self.each(|policy| {
+            policy.set_hints(client, &hints);
+            policy.set_above(client, above);
+        });
+    }
+
+    pub fn leave(&mut self, client: ClientId) {
+        self.each(|policy| policy.leave(client));
+    }
+
+    fn each(&mut self, mut change: impl FnMut(&mut dyn Policy)) {
+        self.models
+            .iter_mut()
+            .for_each(|model| change(&mut *model.policy));
+    }
+
+    pub fn predictions(&self) -> Vec<Prediction> {
+        let sampled = self.reads / f64::from(self.one_in);
+        let prediction = |model: &Model| Prediction {
+            factor: model.factor,
+            blocks: (model.factor * f64::from(self.capacity)) as u64,
+            reads: self.reads,
+            hit_ratio: (sampled >= LEAST_READS).then(|| (1.0 - model.misses / sampled).max(0.0)),
+        };
+        self.models.iter().map(prediction).collect()
+    }
+}
