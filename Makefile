@@ -6,14 +6,14 @@ BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 MAJOR := $(if $(PG_CONFIG),$(shell "$(PG_CONFIG)" --version | sed 's/[^0-9]*\([0-9]*\).*/\1/'),15)
 ALL := --release --locked --workspace --no-default-features --features mlcache_hints/pg$(MAJOR)
 # The black-box tests that depend most on PostgreSQL's version.
-CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints steering direct
+CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints steering direct a_wait_on_the_tier
 # So that the tests run that one too, whichever others have been built for.
 TESTED := PG_CONFIG="$$(scripts/pg_config --bindir)/pg_config"
 
 # make takes `--keep` for its own `--keep-going`, and passes it on as the letter k.
 KEEP := $(if $(findstring k,$(firstword -$(MAKEFLAGS))),--keep)
 
-.PHONY: build demo test test-core test-all test-suites lint bench install
+.PHONY: build extension deb demo test test-core test-slow test-all test-suites lint bench install
 .NOTPARALLEL:
 
 build:
@@ -21,6 +21,16 @@ build:
 	@case "$(MAJOR)" in 1[5-8]) ;; *) echo "PG_CONFIG must name the pg_config of PostgreSQL 15 to 18" >&2; exit 1 ;; esac
 	$(CARGO) build $(ALL)
 	@install "$(BUILT)/libmlcache_hints.so" "$(BUILT)/libmlcache_hints-$(MAJOR).so"
+
+# For programs that `cargo install` has built.
+extension:
+	@scripts/setup
+	$(CARGO) build --release --locked --package mlcache_hints --no-default-features --features pg$(MAJOR)
+	@install "$(BUILT)/libmlcache_hints.so" "$(BUILT)/libmlcache_hints-$(MAJOR).so"
+
+deb: build
+	@scripts/setup dpkg-dev
+	scripts/deb "$(BUILT)"
 
 demo: build
 	@"$(BUILT)/mlcache" demo $(KEEP)
@@ -35,7 +45,13 @@ test-core: build
 test-16 test-17 test-18: test-%:
 	found=$$(scripts/postgresql $*) && $(MAKE) test-core PG_CONFIG="$$found"
 
-test-all: test test-16 test-17 test-18
+# These need root and Docker.
+test-slow: deb
+	@scripts/setup redis-server
+	base=$$(scripts/base-image) && BASE=$$base $(TESTED) \
+		$(CARGO) test $(ALL) --test black_box -- --ignored --test-threads=1 $(or $(TESTS),slow)
+
+test-all: test test-slow test-16 test-17 test-18
 
 test-suites: build
 	suites=$$(scripts/suites) && $(TESTED) "$(BUILT)/mlcache-suites" "$$suites"
@@ -44,7 +60,7 @@ lint:
 	@scripts/setup shellcheck
 	$(CARGO) fmt --check
 	$(CARGO) clippy $(ALL) --all-targets -- -D warnings
-	scripts/run shellcheck .ci/run scripts/*
+	scripts/run shellcheck .ci/run scripts/* packaging/*/* docker/install-package docker/start-postgres
 
 bench: build
 	@"$(BUILT)/mlcache" bench wire
