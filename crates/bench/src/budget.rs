@@ -27,8 +27,9 @@ const LEAST_OS_CACHE: u64 = 2 * MB;
 /// The sender, and shared memory apart from the queue and the page map.
 const EXTENSION: u64 = 3 * MB;
 const TRACKED_PER_MAP_BYTE: u64 = 200;
-/// The server beyond its `--memory`, or a proxy.
-const DAEMON: u64 = 5 * MB;
+/// Beyond its `--memory`, and without its program's file.
+const SERVER: u64 = 10 * MB;
+const PROXY: u64 = 5 * MB;
 
 /// In bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -99,7 +100,7 @@ impl Budget {
                 };
                 let own = cost(buffers) + os_cache + EXTENSION + QUEUE_BYTES + map;
                 let server = (instances * for_caches()?.checked_sub(own)?)
-                    .checked_sub(DAEMON * (1 + u64::from(plan.has_proxy)))?;
+                    .checked_sub(SERVER + PROXY * u64::from(plan.has_proxy))?;
                 (
                     buffers,
                     os_cache,

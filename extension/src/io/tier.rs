@@ -15,6 +15,7 @@ use crate::shared::{Epoch, Shared};
 
 /// The epoch, and a hash of the socket's path: a reload reaches each process at its own time.
 type Origin = (Epoch, u64);
+type Opened = (Origin, Connection);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lane {
@@ -24,7 +25,7 @@ pub enum Lane {
     Early,
 }
 
-static CONNECTIONS: ProcessLocal<[Cell<Option<(Origin, Connection)>>; 2]> =
+static CONNECTIONS: ProcessLocal<[Cell<Option<Opened>>; 2]> =
     ProcessLocal::new([const { Cell::new(None) }; 2]);
 
 fn origin(epoch: Epoch, socket: &Path) -> Origin {
@@ -33,7 +34,7 @@ fn origin(epoch: Epoch, socket: &Path) -> Origin {
 }
 
 /// The lane's connection, unless it is from another origin.
-fn take(lane: Lane, now: Origin) -> Option<(Origin, Connection)> {
+fn take(lane: Lane, now: Origin) -> Option<Opened> {
     CONNECTIONS[lane as usize]
         .take()
         .filter(|(old, _)| *old == now)

@@ -1,5 +1,8 @@
 //! For `mlcache doctor`: sends a made-up page to the tier from this backend, and reads it back.
 
+// pgrx wants each row type spelled out in its function's signature.
+#![allow(clippy::type_complexity)]
+
 use std::time::{Duration, Instant, SystemTime};
 
 use mlcache_client::{Connection, Error};
