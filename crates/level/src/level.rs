@@ -143,7 +143,7 @@ impl Level {
         let lookup = self.policy.read(request, item.mode());
         let tags = self.policy.tags(request);
         if let Some(sizing) = &mut self.sizing {
-            sizing.read(request, item.mode());
+            sizing.read(&item.page.name, request, item.mode());
         }
         if let Lookup::Hit(slot) = lookup {
             let found = self
@@ -183,7 +183,7 @@ impl Level {
             };
         };
         if let Some(sizing) = &mut self.sizing {
-            sizing.store(request, offer.arrival());
+            sizing.store(&offer.page.name, request, offer.arrival());
         }
         let mut placed = None;
         let stored = self.policy.store(request, offer.arrival());
@@ -227,7 +227,7 @@ impl Level {
         if let Some(request) = self.request(instance, &item.old, false, Tag::NONE) {
             self.policy.retire(request);
             if let Some(sizing) = &mut self.sizing {
-                sizing.retire(request);
+                sizing.retire(&item.old.name, request);
             }
         }
     }

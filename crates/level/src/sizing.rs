@@ -5,13 +5,16 @@ use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
 use mlcache_policy::{Above, Arrival, BlockId, ClientId, Hint, Lookup, Policy, ReadMode, Request};
-use mlcache_protocol::Prediction;
+use mlcache_protocol::{PageName, Prediction};
 
 const FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 /// Of the copy at the present size.
 const BLOCKS: u32 = 1024;
-/// A read weighs about a third as much after this many more have been sampled.
-const MEMORY: f64 = 8192.0;
+/// A read weighs about a third as much after this many more have been sampled. That spans several rounds of a
+/// workload that takes turns between scans and lookups.
+const LONGEST_MEMORY: f64 = 65_536.0;
+/// Until then the memory is this part of all the sampled reads, so that those of a cold start fade early.
+const YOUNG_MEMORY: f64 = 0.5;
 /// Fewer sampled reads give no prediction.
 const LEAST_READS: f64 = 256.0;
 const AWAITED: usize = 1024;
@@ -29,6 +32,8 @@ pub struct Sizing {
     models: Vec<Model>,
     /// Sampled or not. A very hot page would upset a count of the sampled ones, and it hardly ever misses.
     reads: f64,
+    /// Since the start.
+    sampled_reads: u64,
     /// Sampled reads whose fills may follow, by hash. The models have made their own already.
     awaited: Vec<Option<BlockId>>,
 }
@@ -47,46 +52,53 @@ impl Sizing {
             one_in,
             models: FACTORS.map(model).into(),
             reads: 0.0,
+            sampled_reads: 0,
             awaited: vec![None; AWAITED],
         }
     }
 
-    fn is_sampled(&self, request: Request) -> bool {
-        let hash = FixedState::with_seed(1).hash_one(request.block.any_version());
-        hash <= u64::MAX / u64::from(self.one_in)
+    /// Just one of each run of blocks is, so that chance makes no table's sample too large or too small.
+    fn is_sampled(&self, page: &PageName) -> bool {
+        let (run, place) = (page.block() / self.one_in, page.block() % self.one_in);
+        let hash = FixedState::with_seed(1).hash_one((page.range(), run));
+        (hash >> 32) as u32 % self.one_in == place
     }
 
     fn awaited(&mut self, block: BlockId) -> &mut Option<BlockId> {
         &mut self.awaited[block.0 as usize % AWAITED]
     }
 
-    pub fn read(&mut self, request: Request, mode: ReadMode) {
+    pub fn read(&mut self, page: &PageName, request: Request, mode: ReadMode) {
         self.reads += 1.0;
-        if !self.is_sampled(request) {
+        if !self.is_sampled(page) {
             return;
         }
         *self.awaited(request.block) = Some(request.block);
-        self.reads *= 1.0 - 1.0 / MEMORY;
+        self.sampled_reads += 1;
+        let memory =
+            (self.sampled_reads as f64 * YOUNG_MEMORY).clamp(4.0 * LEAST_READS, LONGEST_MEMORY);
+        let fading = 1.0 - 1.0 / memory;
+        self.reads *= fading;
         for Model { policy, misses, .. } in &mut self.models {
             let lookup = policy.read(request, mode);
-            *misses = *misses * (1.0 - 1.0 / MEMORY) + f64::from(!matches!(lookup, Lookup::Hit(_)));
+            *misses = *misses * fading + f64::from(!matches!(lookup, Lookup::Hit(_)));
             if lookup.is_wanted() {
                 policy.store(request, Arrival::Fill(mode));
             }
         }
     }
 
-    pub fn store(&mut self, request: Request, arrival: Arrival) {
+    pub fn store(&mut self, page: &PageName, request: Request, arrival: Arrival) {
         let is_fill = matches!(arrival, Arrival::Fill(_));
-        if self.is_sampled(request)
+        if self.is_sampled(page)
             && !(is_fill && *self.awaited(request.block) == Some(request.block))
         {
             self.each(|policy| _ = policy.store(request, arrival));
         }
     }
 
-    pub fn retire(&mut self, request: Request) {
-        if self.is_sampled(request) {
+    pub fn retire(&mut self, page: &PageName, request: Request) {
+        if self.is_sampled(page) {
             self.each(|policy| policy.retire(request));
         }
     }
