@@ -20,11 +20,8 @@ use zerocopy::IntoBytes;
 
 use super::Key;
 use super::gate::Gate;
+use super::space::{self, LEAST, Space};
 
-const LEAST: Size = Size(32 << 20);
-/// Each file is open all the time.
-const MOST_FILES: u64 = 4096;
-const LEAST_FILE_BYTES: u64 = 2 << 20;
 /// An entry takes whole sectors, so a page that is not compressed takes three.
 const SECTOR_BYTES: u64 = 4096;
 const ENTRY_HEAD_BYTES: u64 = 64;
@@ -48,8 +45,12 @@ fn key_bytes(key: Key<'_>) -> Vec<u8> {
 }
 
 impl Disk {
-    /// It reads the index of what is there, and leaves out what is damaged.
-    pub async fn open(folder: &Path, size: Size, timeout: Duration) -> anyhow::Result<Self> {
+    /// It reads the index of what is there, and leaves out what is damaged. `None` on a full file system.
+    pub async fn open(
+        folder: &Path,
+        size: Size,
+        timeout: Duration,
+    ) -> anyhow::Result<Option<Self>> {
         ensure!(size >= LEAST, "--disk-size must be {LEAST} or more");
         // The files have table data, and foyer gives them the usual permissions.
         let folder = folder.join("pages-1");
@@ -70,19 +71,16 @@ impl Disk {
             Err(TryLockError::WouldBlock) => bail!("another server is using it"),
             outcome => outcome?,
         }
+        let Some(Space { size, file_bytes }) =
+            space::reserve(&folder, size).context("cannot make its files")?
+        else {
+            return Ok(None);
+        };
         let is_direct = lock_file(libc::O_DIRECT).is_ok();
         let device = FsDeviceBuilder::new(&folder)
             .with_capacity(size.0 as usize)
             .with_direct(is_direct)
             .build()?;
-        let file_bytes = (size.0 / MOST_FILES)
-            .next_power_of_two()
-            .max(LEAST_FILE_BYTES);
-        // foyer leaves the files of a larger size where they are.
-        for number in size.0 / file_bytes..=MOST_FILES {
-            let _mostly_absent =
-                std::fs::remove_file(folder.join(format!("foyer-storage-direct-fs-{number:08}")));
-        }
         let engine = BlockEngineConfig::new(device).with_block_size(file_bytes as usize);
         let cache = (HybridCacheBuilder::new().memory(1).with_shards(1).storage())
             .with_engine_config(engine)
@@ -91,13 +89,13 @@ impl Disk {
             .await?;
         info!(?folder, %size, "disk ready");
         let entry_bytes = Arc::new(AtomicU64::new(PAGE_BYTES as u64));
-        Ok(Self {
+        Ok(Some(Self {
             gate: Gate::new("disk", timeout),
             cache,
             size,
             entry_bytes,
             _lock: lock,
-        })
+        }))
     }
 
     /// In pages like the recent ones.
@@ -156,9 +154,12 @@ impl Disk {
     }
 
     pub async fn close(&self) {
+        let cache = self.cache.clone();
+        // In a task of its own, since foyer may panic here after a failed write.
+        let closing = tokio::spawn(async move { cache.close().await });
         if !matches!(
-            tokio::time::timeout(CLOSE_LIMIT, self.cache.close()).await,
-            Ok(Ok(()))
+            tokio::time::timeout(CLOSE_LIMIT, closing).await,
+            Ok(Ok(Ok(())))
         ) {
             warn!("the last pages may not have reached the disk");
         }

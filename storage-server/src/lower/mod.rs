@@ -4,6 +4,7 @@ mod admission;
 mod disk;
 mod gate;
 mod overflow;
+mod space;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -76,11 +77,9 @@ impl Lower {
                 ),
             };
             let disk = match disk {
-                Some((folder, size)) => Some(
-                    Disk::open(&folder, size, timeout)
-                        .await
-                        .with_context(|| format!("--disk {}", folder.display()))?,
-                ),
+                Some((folder, size)) => Disk::open(&folder, size, timeout)
+                    .await
+                    .with_context(|| format!("--disk {}", folder.display()))?,
                 None => None,
             };
             Ok(Some(Arc::new(Self {
