@@ -12,7 +12,9 @@ use tracing::warn;
 pub const LEAST: Size = Size(32 << 20);
 /// Each file is open all the time.
 const MOST_FILES: u64 = 4096;
-const LEAST_FILE_BYTES: u64 = 2 << 20;
+/// Some are always being written or cleared.
+const FEWEST_FILES: u64 = 16;
+const LEAST_FILE_BYTES: u64 = LEAST.0 / FEWEST_FILES;
 /// A level that does not fit leaves one part in this many of the room to others.
 const LEFT_FREE: u64 = 10;
 
@@ -36,19 +38,31 @@ fn room(folder: &Path) -> io::Result<u64> {
     Ok(held.max(all - all / LEFT_FREE))
 }
 
+/// The present files' length is kept while it gives a workable number of them, and so are their pages.
+fn file_bytes(folder: &Path, usable: u64) -> u64 {
+    let workable = |&bytes: &u64| {
+        bytes.is_power_of_two()
+            && bytes >= LEAST_FILE_BYTES
+            && (FEWEST_FILES..=MOST_FILES).contains(&(usable / bytes))
+    };
+    let present = fs::metadata(file(folder, 0)).ok().map(|file| file.len());
+    let fitting = (usable / MOST_FILES).next_power_of_two();
+    present
+        .filter(workable)
+        .unwrap_or(fitting.max(LEAST_FILE_BYTES))
+}
+
 /// As much of `wanted` as the file system has room for. `None` if that is too little to use.
 pub fn reserve(folder: &Path, wanted: Size) -> io::Result<Option<Space>> {
-    let file_bytes = (wanted.0 / MOST_FILES)
-        .next_power_of_two()
-        .max(LEAST_FILE_BYTES);
     let room = Size(room(folder)?);
-    let files = wanted.0.min(room.0) / file_bytes;
-    let size = Size(files * file_bytes);
-    // foyer needs a few files, whatever their size.
-    if files < LEAST.0 / LEAST_FILE_BYTES {
+    if room < LEAST {
         warn!(%wanted, %room, "the file system is full, so the server runs without its disk level");
         return Ok(None);
     }
+    let usable = wanted.0.min(room.0);
+    let file_bytes = file_bytes(folder, usable);
+    let files = usable / file_bytes;
+    let size = Size(files * file_bytes);
     if room < wanted {
         warn!(%wanted, %size, "the file system has room for only a part of --disk-size");
     }

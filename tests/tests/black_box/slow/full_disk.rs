@@ -77,7 +77,7 @@ fn a_disk_that_is_full_at_the_start_means_misses() {
 #[test]
 #[ignore = "slow"]
 fn a_disk_level_takes_the_room_that_there_is_and_keeps_it_when_others_fill_the_rest() {
-    let mut cramped = Cramped::start("40m", "1GB");
+    let mut cramped = Cramped::start("40m", "200GB");
     cramped.fill_file_system();
     eventually("all the pages hit", || {
         read_through(&mut cramped.client, 0..1500) == 1.0
