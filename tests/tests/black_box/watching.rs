@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use mlcache_sandbox::{Process, Sandbox, Signal};
-use mlcache_tests::table::{SCAN, create_table, scan_until_cached};
+use mlcache_tests::table::{SCAN, create_table, lookups, scan_until_cached};
 use mlcache_tests::{Sql, Tier, eventually, http_get, mlcache, outcome};
 use serde_json::Value;
 
@@ -184,12 +184,23 @@ fn a_wait_on_the_tier_shows_in_pg_stat_activity() {
     } else {
         "Extension|Extension"
     };
-    tier.proxy.signal(Signal::SIGSTOP).unwrap();
-    std::thread::scope(|scope| {
-        // An I/O worker would wait in the place of a scan.
-        scope.spawn(|| db.run("SELECT sum((SELECT length(pad) FROM t WHERE id = key)) FROM generate_series(1, 500) key"));
-        eventually("the backend waits", || watcher.text(&event) == expected);
-        tier.proxy.signal(Signal::SIGCONT).unwrap();
+    // An I/O worker would wait in the place of a scan. Both sessions load their catalogs first, for the same reason.
+    let lookups = lookups(500, 500);
+    db.run(&lookups);
+    watcher.text(&event);
+    // The sender may notice the frozen proxy first, and then no backend waits.
+    eventually("the backend is seen to wait", || {
+        instance.wait_for_tier("up").unwrap();
+        tier.proxy.signal(Signal::SIGSTOP).unwrap();
+        std::thread::scope(|scope| {
+            let (query, mut is_seen) = (scope.spawn(|| db.run(&lookups)), false);
+            eventually("it waits or is done", || {
+                is_seen = watcher.text(&event) == expected;
+                is_seen || query.is_finished()
+            });
+            tier.proxy.signal(Signal::SIGCONT).unwrap();
+            is_seen
+        })
     });
     eventually("it waits for its client again", || {
         watcher.text(&event) == "Client|ClientRead"
