@@ -9,6 +9,7 @@ use anyhow::ensure;
 use futures_util::future::join_all;
 use mlcache_access::{CredentialFlags, Dialer, is_world_readable};
 use mlcache_config::HostPort;
+use mlcache_daemon::WrongFlags;
 use parking_lot::Mutex;
 use tokio::net::lookup_host;
 use tokio::time::timeout;
@@ -71,7 +72,7 @@ impl Directory {
     ) -> anyhow::Result<()> {
         ensure!(
             (1..=MAX_SERVERS).contains(&names.len()),
-            "--server must name 1 to {MAX_SERVERS} servers"
+            WrongFlags::new(format!("--server must name 1 to {MAX_SERVERS} servers"))
         );
         let named = |name: &HostPort| {
             let old = self.names.iter().find(|old| old.dialer.server == *name);

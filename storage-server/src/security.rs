@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, bail, ensure};
 use mlcache_access::{Tenants, is_world_readable};
 use mlcache_config::HostPort;
-use mlcache_daemon::Listener;
+use mlcache_daemon::{Listener, WrongFlags};
 use tracing::warn;
 
 #[derive(Clone, PartialEq, clap::Args)]
@@ -50,12 +50,15 @@ impl SecurityFlags {
     }
 
     /// Its place among the tenants.
-    pub fn socket_tenant(&self, tenants: &Tenants) -> anyhow::Result<usize> {
+    pub fn socket_tenant(&self, tenants: &Tenants) -> Result<usize, WrongFlags> {
         match (&self.socket_tenant, tenants.all()) {
             (None, [_]) => Ok(0),
-            (None, _) => bail!("there are several tenants, so --socket needs --socket-tenant"),
-            (Some(name), _) => (tenants.find(name))
-                .with_context(|| format!("--socket-tenant {name}: there is no such tenant")),
+            (None, _) => Err(WrongFlags::new(
+                "there are several tenants, so --socket needs --socket-tenant",
+            )),
+            (Some(name), _) => tenants.find(name).ok_or_else(|| {
+                WrongFlags::new(format!("--socket-tenant {name}: there is no such tenant"))
+            }),
         }
     }
 
@@ -63,7 +66,7 @@ impl SecurityFlags {
         let tls = match (&self.tls_cert, &self.tls_key) {
             (Some(chain), Some(key)) => Some(mlcache_access::acceptor(chain, key)?),
             (None, None) => None,
-            _ => bail!("--tls-cert and --tls-key go together"),
+            _ => bail!(WrongFlags::new("--tls-cert and --tls-key go together")),
         };
         let context = || format!("--listen {address}: cannot listen there");
         let found = Vec::from_iter(
@@ -77,8 +80,10 @@ impl SecurityFlags {
         if !is_local && (tls.is_none() || self.token_file.is_none()) {
             ensure!(
                 self.insecure,
-                "--listen {address}: other hosts could reach it, and cached pages are table data; \
-                 give --token-file, --tls-cert and --tls-key, or else --insecure"
+                WrongFlags::new(format!(
+                    "--listen {address}: other hosts could reach it, and cached pages are table data; \
+                     give --token-file, --tls-cert and --tls-key, or else --insecure"
+                ))
             );
             warn!("listening beyond loopback without both a token and TLS");
         }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, ensure};
 use mlcache_access::{Tenants, TokenHash};
 use mlcache_config::{Share, Size};
-use mlcache_daemon::{Caller, DirectReads, LevelPlan, check_room, replace_level};
+use mlcache_daemon::{Caller, DirectReads, LevelPlan, WrongFlags, check_room, replace_level};
 use mlcache_level::Sharing;
 use parking_lot::Mutex;
 use tracing::info;
@@ -103,11 +103,11 @@ impl Tenancy {
             .map(|_| flags.security.socket_tenant(&tenants))
             .transpose()?;
         Share::check_together(&flags.share)
-            .map_err(anyhow::Error::msg)
+            .map_err(WrongFlags::new)
             .context("--share")?;
         ensure!(
             flags.share.is_empty() || flags.policy.keeps_bounds(),
-            "--share needs --policy mc2-plus"
+            WrongFlags::new("--share needs --policy mc2-plus")
         );
         let about_memory = || format!("--memory {}", flags.memory);
         let (present, mut caches, mut plans) = (self.caches(), Vec::new(), Vec::new());
@@ -115,10 +115,11 @@ impl Tenancy {
             let held = Size(present.iter().map(|cache| cache.plan.lock().memory.0).sum());
             check_room(held, flags.memory).with_context(about_memory)?;
         }
+        let parts = tenants.divide(flags.memory).map_err(WrongFlags::new);
         for (place, (tenant, memory)) in tenants
             .all()
             .iter()
-            .zip(tenants.divide(flags.memory).with_context(about_memory)?)
+            .zip(parts.with_context(about_memory)?)
             .enumerate()
         {
             let is_readable = local == Some(place) && flags.direct_reads != DirectReads::Off;

@@ -19,7 +19,7 @@ pub use frames::{FrameReader, ReadError};
 pub use http::{Watched, serve_http};
 pub use listener::{Listener, SocketMode};
 pub use metrics::Metrics;
-pub use process::{Reloads, WatchFlags, every_second, run, shutdown_signal};
+pub use process::{Reloads, WatchFlags, WrongFlags, every_second, run, shutdown_signal};
 pub use reply::Reply;
 pub use resize::{Holder, LevelPlan, check_room, replace_level};
 pub use serve::{Caller, DEFAULT_MAX_CONNECTIONS, Session, refuse, serve};

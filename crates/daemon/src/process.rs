@@ -1,5 +1,6 @@
 //! A daemon's start and end.
 
+use std::fmt::Display;
 use std::io::{IsTerminal, stderr};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -38,6 +39,20 @@ enum LogLevel {
     Warn,
     Info,
     Debug,
+}
+
+/// Flags that parse, and that no second try could use. The exit code tells systemd not to make one.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct WrongFlags(String);
+
+impl WrongFlags {
+    /// As clap's, for flags that do not parse.
+    const EXIT_CODE: u8 = 2;
+
+    pub fn new(why: impl Display) -> Self {
+        Self(why.to_string())
+    }
 }
 
 pub fn run(flags: WatchFlags, daemon: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
@@ -88,7 +103,10 @@ pub fn run(flags: WatchFlags, daemon: impl Future<Output = anyhow::Result<()>>) 
                 LogFormat::Text => eprintln!("error: {error:#}"),
                 LogFormat::Json => error!("{error:#}"),
             }
-            ExitCode::FAILURE
+            match error.is::<WrongFlags>() {
+                true => ExitCode::from(WrongFlags::EXIT_CODE),
+                false => ExitCode::FAILURE,
+            }
         }
     }
 }

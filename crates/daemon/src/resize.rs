@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use mlcache_config::Size;
-use mlcache_level::{Level, MemoryError, Sharing};
+use mlcache_level::{Level, Sharing};
 use mlcache_policy::{ClicOptions, PolicyName, Seat};
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::sleep;
 use tracing::{info, warn};
+
+use crate::WrongFlags;
 
 /// Every instance reports within this, and then also lets go of memory that a level has given up.
 const REPORTS: Duration = Duration::from_millis(1500);
@@ -25,8 +27,9 @@ pub struct LevelPlan {
 
 impl LevelPlan {
     /// Of the size alone.
-    pub fn check(self) -> Result<(), MemoryError> {
-        mlcache_level::capacity(self.policy, self.memory.0).map(drop)
+    pub fn check(self) -> Result<(), WrongFlags> {
+        let capacity = mlcache_level::capacity(self.policy, self.memory.0);
+        capacity.map(drop).map_err(WrongFlags::new)
     }
 
     /// A tiny level that stands in while memory changes hands.
@@ -39,6 +42,7 @@ impl LevelPlan {
 
     /// It takes all the memory, and so some time.
     pub async fn build(self) -> anyhow::Result<Level> {
+        self.check()?;
         let seat = if self.is_server {
             Seat::server
         } else {

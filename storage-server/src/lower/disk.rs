@@ -14,6 +14,7 @@ use foyer::{
     RecoverMode,
 };
 use mlcache_config::Size;
+use mlcache_daemon::WrongFlags;
 use mlcache_protocol::{PAGE_BYTES, Page};
 use tracing::{info, warn};
 use zerocopy::IntoBytes;
@@ -51,7 +52,10 @@ impl Disk {
         size: Size,
         timeout: Duration,
     ) -> anyhow::Result<Option<Self>> {
-        ensure!(size >= LEAST, "--disk-size must be {LEAST} or more");
+        ensure!(
+            size >= LEAST,
+            WrongFlags::new(format!("--disk-size must be {LEAST} or more"))
+        );
         // The files have table data, and foyer gives them the usual permissions.
         let folder = folder.join("pages-1");
         DirBuilder::new()

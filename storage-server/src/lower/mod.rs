@@ -13,6 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use futures_util::future::join_all;
 use mlcache_config::{Size, parse_duration};
+use mlcache_daemon::WrongFlags;
 use mlcache_protocol::{LowerStatus, Page, PageRequest};
 use tokio::runtime::Runtime;
 
@@ -57,7 +58,9 @@ impl Lower {
         const MOST_DISK_CALLS: usize = 64;
         let disk = match (flags.disk.clone(), flags.disk_size) {
             (None, None) if flags.overflow.is_empty() => return Ok(None),
-            (Some(_), None) | (None, Some(_)) => bail!("--disk and --disk-size go together"),
+            (Some(_), None) | (None, Some(_)) => {
+                bail!(WrongFlags::new("--disk and --disk-size go together"))
+            }
             (folder, size) => folder.zip(size),
         };
         let mut builder = tokio::runtime::Builder::new_multi_thread();

@@ -5,7 +5,8 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{bail, ensure};
+use mlcache_daemon::WrongFlags;
 use mlcache_protocol::Page;
 use redis::cluster::{ClusterClient, ClusterConfig};
 use redis::cluster_async::ClusterConnection;
@@ -42,10 +43,10 @@ impl Overflow {
     ) -> anyhow::Result<Self> {
         let mut nodes = Vec::new();
         for url in urls {
-            let form = || anyhow!("expected redis://[USER:PASSWORD@]HOST:PORT");
+            let form = || WrongFlags::new("expected redis://[USER:PASSWORD@]HOST:PORT");
             let node = url.trim().into_connection_info().map_err(|_| form())?;
             let ConnectionAddr::Tcp(host, _) = node.addr() else {
-                return Err(form());
+                bail!(form());
             };
             let is_local = host == "localhost"
                 || host
@@ -53,7 +54,9 @@ impl Overflow {
                     .is_ok_and(|address: std::net::IpAddr| address.is_loopback());
             ensure!(
                 is_local || is_insecure,
-                "pages are table data, and would reach {host} in the clear; give --insecure to allow that"
+                WrongFlags::new(format!(
+                    "pages are table data, and would reach {host} in the clear; give --insecure to allow that"
+                ))
             );
             nodes.push(node);
         }

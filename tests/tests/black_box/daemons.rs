@@ -119,6 +119,47 @@ fn a_daemon_stops_cleanly_and_removes_its_socket() {
 }
 
 #[test]
+fn the_exit_code_tells_whether_another_start_could_help() {
+    let tier = Tier::new("16MB");
+    let code = |program: &str, flags: &str| {
+        let program = tier.sandbox.programs.program(program).unwrap();
+        let output = tier
+            .sandbox
+            .command(program)
+            .args(flags.split(' '))
+            .output();
+        output.unwrap().status.code()
+    };
+    for flags in [
+        "--memory lots",
+        "--memory 1kB",
+        "--memory 1MB --disk disk",
+        "--memory 1MB --disk disk --disk-size 1MB",
+        "--memory 1MB --overflow http://localhost",
+        "--memory 1MB --tls-key key",
+        "--memory 1MB --socket socket --socket-tenant nobody",
+        "--memory 1MB --share a=60%..,b=60%..",
+        "--memory 1MB --share a=60%.. --policy lru",
+    ] {
+        let flags = format!("{flags} --listen 127.0.0.1:0");
+        assert_eq!(code("mlcache-server", &flags), Some(2), "{flags}");
+    }
+    let (port, socket) = (tier.server.address(), tier.proxy.socket().display());
+    let proxy = |flags: &str| {
+        code(
+            "mlcache-proxy",
+            &format!("--server {port} --socket {socket} {flags}"),
+        )
+    };
+    assert_eq!(proxy("--memory 1kB"), Some(2));
+
+    // Whoever has the socket or the port may yet leave.
+    assert_eq!(proxy("--memory 1MB"), Some(1));
+    let flags = format!("--memory 1MB --listen {port}");
+    assert_eq!(code("mlcache-server", &flags), Some(1));
+}
+
+#[test]
 fn a_bad_flag_is_named_with_its_accepted_form() {
     let tier = Tier::new("16MB");
     let (taken_port, taken_socket) = (tier.server.address(), tier.proxy.socket().to_str().unwrap());
