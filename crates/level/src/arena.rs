@@ -15,7 +15,7 @@ const MAX_PAGES: u64 = 1 << 31;
 const RANGE_COUNTERS: usize = 1 << 16;
 
 /// Some policies need more, mostly to remember pages that they have evicted.
-fn bytes_per_page(policy: PolicyName) -> u64 {
+pub fn bytes_per_page(policy: PolicyName) -> u64 {
     use PolicyName::*;
     BYTES_PER_PAGE
         + match policy {

@@ -11,7 +11,7 @@ mod sizing;
 mod status;
 mod succession;
 
-pub use arena::{BYTES_PER_PAGE, MemoryError, capacity};
+pub use arena::{BYTES_PER_PAGE, MemoryError, bytes_per_page, capacity};
 pub use instances::Refusal;
 pub use level::{Level, Placed, Reading};
 pub use mlcache_pool::{Pinned, Sharing};

@@ -89,10 +89,16 @@ fn live_and_replayed(policy: &str, setup: Setup) -> (f64, f64) {
         !has_proxy || sum("least(proxy_hits, server_hits)") > 0.0,
         "{policy}"
     );
+    let live_blocks = dbs[0].int("SELECT capacity_blocks FROM mlcache.servers");
     recorder.stop().unwrap();
 
     let levels = if has_proxy { "4MB,10MB" } else { "10MB" };
     let replayed = &simulate(&[&recorder.path, "--policy", policy, "--levels", levels])[0];
+    assert_eq!(
+        replayed["levels"][usize::from(has_proxy)],
+        live_blocks,
+        "{policy}"
+    );
     let requests = replayed["requests"].as_f64().unwrap();
     assert!(
         (requests / reads - 1.0).abs() < 0.01,

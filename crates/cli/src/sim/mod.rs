@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
-use mlcache_level::BYTES_PER_PAGE;
+use mlcache_level::{BYTES_PER_PAGE, bytes_per_page};
 use mlcache_protocol::PAGE_BYTES;
 use mlcache_simulator::{Contender, Experiment, Levels, count_blocks, html};
 use mlcache_trace::{About, Columns, Generator, Interleaved, Progress, Scrambled, Source};
@@ -31,7 +31,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
     let about = source.about();
     let block_bytes = match (flags.block_size, &about.server) {
         (Some(size), _) => size.0,
-        (None, Some(_)) => BYTES_PER_PAGE,
+        (None, Some(server)) => server.policy.parse().map_or(BYTES_PER_PAGE, bytes_per_page),
         (None, None) => PAGE_BYTES as u64,
     };
     ensure!(block_bytes > 0, "--block-size must be above 0");
