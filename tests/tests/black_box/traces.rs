@@ -16,11 +16,23 @@ fn hit_ratio(row: &Value) -> f64 {
     1.0 - row["misses"].as_f64().unwrap() / row["requests"].as_f64().unwrap()
 }
 
-/// Lookups that favour the low keys, scans, and updates.
 fn mixed_work(db: &mut Client) {
-    let skewed = lookups(BLOCKS, 1500).replace("random()", "random() ^ 2");
+    filtered_work(db, "true");
+}
+
+/// At most 4,000 rows a second, however fast the machine is. Live, a server hears how long its proxy's
+/// pages last five times a second, and `promote` adapts to that. In a replay it hears every 64 reads.
+fn paced_work(db: &mut Client) {
+    filtered_work(db, "id % 8 > 0 OR pg_sleep(0.002) IS NOT NULL");
+}
+
+/// Lookups that favour the low keys, scans, and updates.
+fn filtered_work(db: &mut Client, filter: &str) {
+    let skewed = lookups(BLOCKS, 1500)
+        .replace("random()", "random() ^ 2")
+        .replace(") keys", &format!(" id WHERE {filter}) keys"));
     db.run(&skewed);
-    db.run(SCAN);
+    db.run(&format!("{SCAN} WHERE {filter}"));
     db.run(&skewed);
     db.run(&format!(
         "UPDATE t SET pad = reverse(pad) WHERE id = ANY (ARRAY(
@@ -79,8 +91,9 @@ fn live_and_replayed(policy: &str, setup: Setup) -> (f64, f64) {
     let mut recorder = Recorder::start(&tier, &[]);
     dbs.iter_mut()
         .for_each(|db| db.run("SELECT mlcache.reset_stats()"));
+    let work = if has_proxy { paced_work } else { mixed_work };
     for _ in 0..6 / dbs.len() {
-        dbs.iter_mut().for_each(mixed_work);
+        dbs.iter_mut().for_each(work);
     }
     let mut sum = |counter: &str| dbs.iter_mut().map(|db| db.stat(counter)).sum::<i64>() as f64;
     let (hits, reads) = (sum("proxy_hits + server_hits"), sum("reads"));
