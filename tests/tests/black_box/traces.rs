@@ -46,6 +46,8 @@ enum Setup {
     Clones,
     /// The same, but recorded only once the server is warm.
     WarmServer,
+    /// As `Clones`, but they ask for no block that they do not read.
+    NoReadAhead,
     /// One instance, since the simulator gives each a proxy of its own.
     ProxyLevel,
 }
@@ -76,8 +78,8 @@ fn live_and_replayed(policy: &str, setup: Setup) -> (f64, f64) {
             instance.wait_for_tier("up").unwrap();
             let mut db = instance.connect().unwrap();
             db.run(&format!("SELECT setseed(0.{seed})"));
-            // A recording lacks the blocks that were asked for in vain, and tags depend on those.
-            if has_proxy {
+            // A recording lacks the blocks that were asked for in vain, and some policies learn from those.
+            if has_proxy || setup == Setup::NoReadAhead {
                 db.run("SET mlcache.read_ahead = 0");
             }
             db
@@ -154,7 +156,7 @@ fn a_replay_gives_the_live_hit_ratio_where_proxy_and_server_exchange_tags() {
 #[test]
 #[ignore = "takes five minutes"]
 fn every_policy_replays_as_it_ran() {
-    assert_replays_agree(&PolicyName::ALL.map(PolicyName::as_str), Setup::Clones);
+    assert_replays_agree(&PolicyName::ALL.map(PolicyName::as_str), Setup::NoReadAhead);
     assert_replays_agree(&["mc2", "ulc", "promote", "global-mq"], Setup::ProxyLevel);
 }
 
