@@ -68,7 +68,8 @@ impl Overflow {
             .max_connection_attempts(NonZeroUsize::MIN)
             .connection_timeout(PATIENCE)
             .response_timeout(PATIENCE.max(timeout))
-            .build()?;
+            .build()
+            .map_err(WrongFlags::new)?;
         let cluster = match client.get_async_connection().await {
             Ok(cluster) => {
                 info!("connected to the overflow");

@@ -121,42 +121,37 @@ fn a_daemon_stops_cleanly_and_removes_its_socket() {
 #[test]
 fn the_exit_code_tells_whether_another_start_could_help() {
     let tier = Tier::new("16MB");
-    let code = |program: &str, flags: &str| {
+    let assert_exits = |program: &str, flags: &str, code: i32, cause: &str| {
+        let mut command = tier.sandbox.command("timeout");
         let program = tier.sandbox.programs.program(program).unwrap();
-        let output = tier
-            .sandbox
-            .command(program)
-            .args(flags.split(' '))
-            .output();
-        output.unwrap().status.code()
+        let command = command.arg("20").arg(program).args(flags.split(' '));
+        let output = command.output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(code), "{flags}: {said}");
+        assert!(said.contains(cause), "{flags}: {said}");
     };
-    for flags in [
-        "--memory lots",
-        "--memory 1kB",
-        "--memory 1MB --disk disk",
-        "--memory 1MB --disk disk --disk-size 1MB",
-        "--memory 1MB --overflow http://localhost",
-        "--memory 1MB --tls-key key",
-        "--memory 1MB --socket socket --socket-tenant nobody",
-        "--memory 1MB --share a=60%..,b=60%..",
-        "--memory 1MB --share a=60%.. --policy lru",
+    for (flags, cause) in [
+        ("lots", "a number and a unit"),
+        ("1kB", "at least one page"),
+        ("1MB --disk disk", "go together"),
+        ("1MB --disk disk --disk-size 1MB", "or more"),
+        ("1MB --overflow http://localhost", "expected redis://"),
+        ("1MB --tls-key key", "go together"),
+        ("1MB --socket s --socket-tenant nobody", "no such tenant"),
+        ("1MB --share a=60%..,b=60%..", "120%"),
+        ("1MB --share a=60%.. --policy lru", "needs --policy"),
     ] {
-        let flags = format!("{flags} --listen 127.0.0.1:0");
-        assert_eq!(code("mlcache-server", &flags), Some(2), "{flags}");
+        let flags = format!("--memory {flags} --listen 127.0.0.1:0");
+        assert_exits("mlcache-server", &flags, 2, cause);
     }
     let (port, socket) = (tier.server.address(), tier.proxy.socket().display());
-    let proxy = |flags: &str| {
-        code(
-            "mlcache-proxy",
-            &format!("--server {port} --socket {socket} {flags}"),
-        )
-    };
-    assert_eq!(proxy("--memory 1kB"), Some(2));
+    let proxy = |memory: &str| format!("--server {port} --socket {socket} --memory {memory}");
+    assert_exits("mlcache-proxy", &proxy("1kB"), 2, "at least one page");
 
     // Whoever has the socket or the port may yet leave.
-    assert_eq!(proxy("--memory 1MB"), Some(1));
+    assert_exits("mlcache-proxy", &proxy("1MB"), 1, "--socket");
     let flags = format!("--memory 1MB --listen {port}");
-    assert_eq!(code("mlcache-server", &flags), Some(1));
+    assert_exits("mlcache-server", &flags, 1, "cannot listen");
 }
 
 #[test]
