@@ -1,7 +1,7 @@
 //! Whether a range's blocks should be demoted, or else kept here while the level above has them.
 
 use super::Mc2Plus;
-use crate::ClientId;
+use crate::{ClientId, Stored};
 
 /// What a demotion costs, as a part of what a hit saves. The papers' prices give the same.
 const DEMOTION_COST: f32 = 0.02;
@@ -17,6 +17,9 @@ pub struct Exclusion {
     is_on: bool,
     /// The share of reads that come from the client that used the block last.
     own_returns: f32,
+    /// Blocks that both levels may still have from before the demotions began. Their demotions find
+    /// them here, which says nothing of the later ones.
+    in_both: u32,
     demotions: u32,
     placed: u32,
     rests_until: u64,
@@ -27,6 +30,7 @@ impl Default for Exclusion {
         Self {
             is_on: false,
             own_returns: 1.0,
+            in_both: 0,
             demotions: 0,
             placed: 0,
             rests_until: 0,
@@ -49,7 +53,12 @@ impl Exclusion {
         self.own_returns += NEWEST_WEIGHT * (f32::from(is_own) - self.own_returns);
     }
 
-    pub fn note_demotion(&mut self, is_placed: bool) {
+    pub fn note_demotion(&mut self, stored: Stored) {
+        if stored == Stored::Present && self.in_both > 0 {
+            self.in_both -= 1;
+            return;
+        }
+        let is_placed = matches!(stored, Stored::Placed { .. });
         self.demotions = self.demotions.saturating_add(1);
         self.placed = self.placed.saturating_add(is_placed.into());
     }
@@ -83,9 +92,14 @@ impl Mc2Plus {
             .sum();
         let (rent, has_misses) = (stay * self.victims.price, self.miss_ratio > DEMOTION_COST);
         for range in Vec::from_iter(self.ranges.hinted_by(client).chain([self.ranges.unhinted])) {
+            let was_on = self.ranges[range].exclusion.is_on;
             self.ranges[range]
                 .exclusion
                 .review(rent, has_misses, self.now, self.ages.capacity);
+            if self.ranges[range].exclusion.is_on && !was_on {
+                let cached = self.blocks_of(&self.ranges[range]);
+                self.ranges[range].exclusion.in_both = cached.min(stay as u32);
+            }
         }
     }
 }

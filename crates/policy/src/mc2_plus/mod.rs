@@ -234,9 +234,7 @@ impl Policy for Mc2Plus {
         }
         let stored = self.place(this);
         if arrival == Arrival::Demote {
-            self.ranges[this.range]
-                .exclusion
-                .note_demotion(matches!(stored, Stored::Placed { .. }));
+            self.ranges[this.range].exclusion.note_demotion(stored);
         }
         stored
     }

@@ -76,7 +76,7 @@ impl Mc2Plus {
         check(counts.is_empty(), "no class in use is dropped")
     }
 
-    fn blocks_of(&self, range: &Range) -> u32 {
+    pub(super) fn blocks_of(&self, range: &Range) -> u32 {
         range
             .classes
             .iter()

@@ -195,6 +195,38 @@ fn demotions_are_asked_for_only_where_they_pay() {
     }
 }
 
+/// A full level begins to ask for demotions, and already has the block of each. After so many, it stops.
+fn needless_demotions(above: u32) -> u64 {
+    let hints = [hint(1, Pattern::Random, 2000, 1.0)];
+    let policy = &mut *level(PolicyName::Mc2Plus, &[&hints]);
+    policy.set_above(A, Above::shared_buffers(above));
+    hit_ratio(policy, |_, random| {
+        request(A, 1, random.random_range(0..2000))
+    });
+    let cached = (0..2000)
+        .map(|block| request(A, 1, block))
+        .find(|&read| matches!(policy.read(read, ReadMode::ReadSave), Lookup::Hit(_)))
+        .unwrap();
+    let has_stopped = |_: &u64| {
+        policy.set_hints(A, &hints);
+        let is_asked = policy.placement(A).of(RangeId(1)).wants.demotes;
+        assert_eq!(policy.store(cached, Arrival::Demote), Stored::Present);
+        !is_asked
+    };
+    (0..10_000).find(has_stopped).unwrap()
+}
+
+#[test]
+fn demotions_are_not_judged_by_the_blocks_that_were_kept_before_they_began() {
+    for (above, in_both) in [(600, 600), (5000, u64::from(CAPACITY))] {
+        let demotions = needless_demotions(above);
+        assert!(
+            (in_both + 1..in_both + 300).contains(&demotions),
+            "{above}: {demotions}"
+        );
+    }
+}
+
 #[test]
 fn the_books_hold_while_ranges_come_and_go() {
     let mut policy = PolicyName::Mc2Plus.build(Seat::server(20), ClicOptions::default());
