@@ -75,8 +75,10 @@ fn repeated_scan(policy: &str) -> f64 {
     let instance = tier.instance(&[]);
     let mut db = instance.connect().unwrap();
     create_table(&mut db, 32 * BLOCKS_PER_MB);
-    (0..3).for_each(|_| db.run(SCAN));
-    served_share(&mut db, &[SCAN; 3].join(";"))
+    // At most 50MB a second. A scan that outruns the sender loses fills, and the rest can fit even `lru`.
+    let scan = format!("{SCAN} WHERE id % 64 > 0 OR pg_sleep(0.01) IS NOT NULL");
+    (0..3).for_each(|_| db.run(&scan));
+    served_share(&mut db, &[scan.as_str(); 3].join(";"))
 }
 
 #[test]
