@@ -140,7 +140,8 @@ fn assert_replays_agree(policies: &[&str], setup: Setup) {
 
 #[test]
 fn a_replay_gives_the_live_hit_ratio() {
-    assert_replays_agree(&["mc2-plus", "mc2", "demote-lru", "clic"], Setup::Clones);
+    assert_replays_agree(&["mc2", "demote-lru", "clic"], Setup::Clones);
+    assert_replays_agree(&["mc2-plus"], Setup::NoReadAhead);
 }
 
 #[test]
