@@ -145,6 +145,13 @@ fn a_replay_gives_the_live_hit_ratio() {
 }
 
 #[test]
+fn mc2_plus_keeps_demoting_with_read_ahead_both_live_and_replayed() {
+    // About 50% with demotions, and 40% without.
+    let (live, replayed) = live_and_replayed("mc2-plus", Setup::Clones);
+    assert!(live > 0.44 && replayed > 0.44, "{live} {replayed}");
+}
+
+#[test]
 fn a_replay_starts_as_warm_as_the_server_was() {
     assert_replays_agree(&["mc2", "demote"], Setup::WarmServer);
 }
