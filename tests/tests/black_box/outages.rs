@@ -236,6 +236,15 @@ fn an_executable_that_could_write_unseen_keeps_the_tier_off() {
 #[test]
 fn postgresql_starts_with_any_huge_page_size() {
     let tier = Tier::new("16MB");
-    let instance = tier.instance(&[("huge_page_size", "2000kB")]);
+    let mut instance = tier.instance(&[]);
+    instance.stop().unwrap();
+    if let Err(error) = instance.set(&[("huge_page_size", "2000kB")]).start() {
+        // A build for older kernels refuses the setting itself.
+        assert!(
+            error.to_string().contains("must be 0 on this platform"),
+            "{error}"
+        );
+        return;
+    }
     assert_eq!(instance.connect().unwrap().stat("mismatches"), 0);
 }
