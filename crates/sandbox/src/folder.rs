@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use mlcache_install::{Installation, Programs, install_extension};
 use nix::unistd::{Gid, Uid, User, syncfs};
 use tempfile::TempDir;
@@ -52,6 +52,13 @@ impl Sandbox {
 
         let private = installation::mirror(&system, &folder.path().join("postgresql"))
             .with_context(|| format!("cannot mirror PostgreSQL from {}", system.bin.display()))?;
+        let copy = Installation::find(Some(&private.bin.join("pg_config")), &programs);
+        ensure!(
+            !copy.is_ok_and(|copy| copy.lib == system.lib),
+            "the PostgreSQL in {} cannot run from a temporary copy, since it looks for its files at fixed paths; \
+             name another build with PG_CONFIG",
+            system.bin.display()
+        );
         install_extension(&programs, &private)?;
         Ok(Self(
             Arc::new(Inner {

@@ -65,6 +65,24 @@ fn an_installed_copy_installs_the_extension_under_a_running_server() {
 }
 
 #[test]
+fn the_demo_refuses_a_postgresql_that_cannot_be_moved() {
+    let tier = Tier::new("16MB");
+    let postgres = &tier.sandbox.private;
+    let answer = format!(
+        "#!/bin/sh\nprintf '%s\\n' 'PostgreSQL {}' {:?} {:?} {:?}\n",
+        postgres.major, postgres.bin, postgres.lib, postgres.share
+    );
+    let pg_config = postgres.bin.join("pg_config");
+    fs::write(&pg_config, answer).unwrap();
+    // It is busy while a process that another test has just forked has it open.
+    eventually("it can be run", || {
+        Command::new(&pg_config).output().is_ok()
+    });
+    let refused = outcome(mlcache(&["demo"]).env("PG_CONFIG", &pg_config)).unwrap_err();
+    assert!(refused.contains("at fixed paths"), "{refused}");
+}
+
+#[test]
 fn status_shows_the_instances_as_text_or_json() {
     let (mut tier, name) = (Tier::under("mc2", "16MB"), "red\u{1b}[31m");
     let _instance = tier.instance(&[("mlcache.instance_name", name)]);
