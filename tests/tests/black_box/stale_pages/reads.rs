@@ -200,3 +200,22 @@ fn direct_io_and_each_io_method_serve_hits() {
         },
     );
 }
+
+#[test]
+#[ignore = "needs PostgreSQL 18, and a kernel that allows io_uring"]
+fn io_uring_keeps_scans_off_the_tier_and_lookups_right() {
+    play(|Scene { db, instance, .. }| {
+        instance.stop().unwrap();
+        instance.set(&[("io_method", "io_uring")]).start().unwrap();
+        assert!(instance.log().contains("set io_method = worker"));
+        *db = instance.connect().unwrap();
+        create(db, "", 1);
+        for version in 1..4 {
+            read_from_tier(db, ROWS, version * ROWS);
+            let before = db.stat_of("t", "server_hits");
+            assert_eq!(db.int("SELECT sum(version) FROM t"), version * ROWS);
+            assert_eq!(db.stat_of("t", "server_hits"), before);
+            db.run("UPDATE t SET version = version + 1");
+        }
+    });
+}
