@@ -10,10 +10,14 @@ use tempfile::NamedTempFile;
 use crate::{Installation, Programs};
 
 /// The control file is last, so that the extension is never offered before it is whole.
-const SQL_FILES: [(&str, &str); 2] = [
+const SQL_FILES: [(&str, &str); 3] = [
     (
         "mlcache_hints--0.1.0.sql",
         include_str!("../../../sql/mlcache_hints--0.1.0.sql"),
+    ),
+    (
+        "mlcache_hints--0.1.0--0.2.0.sql",
+        include_str!("../../../sql/mlcache_hints--0.1.0--0.2.0.sql"),
     ),
     (
         "mlcache_hints.control",

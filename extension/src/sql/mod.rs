@@ -3,6 +3,8 @@
 mod explain;
 mod files;
 mod instance;
+mod link;
+mod page_map;
 mod round_trip;
 mod tier;
 
