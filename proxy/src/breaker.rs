@@ -1,10 +1,12 @@
 //! One server as sessions see it, behind a circuit breaker.
 //!
-//! A broken connection, a missed deadline or a senseless reply opens the breaker. From then on
+//! A broken connection, a server that falls silent or a senseless reply opens the breaker. From then on
 //! requests fail at once and touch no socket, and only a background task tries the server, until
 //! it answers a ping.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -12,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Context;
-use mlcache_access::{Dialer, Duplex, Rejected};
+use mlcache_access::{Dialer, Duplex, Rejected, dial_socket};
 use mlcache_protocol::{Header, Kind};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -20,8 +22,9 @@ use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use crate::link::{Carriers, Link, Mailbox};
+use crate::link::{Carriers, Link, Mailbox, Unsent};
 use crate::ring::mix;
+use crate::server_pool::ServerPool;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_millis(500);
@@ -35,10 +38,17 @@ const CONTROL_TIMEOUT: Duration = Duration::from_secs(1);
 /// For reads, and for all else.
 type Streams = (Box<dyn Duplex>, Box<dyn Duplex>);
 
+/// How to reach a server.
+#[derive(Clone)]
+pub enum Transport {
+    Tcp(Arc<Dialer>),
+    Socket(PathBuf),
+}
+
 #[derive(Clone)]
 pub struct Route {
-    pub dialer: Arc<Dialer>,
-    /// Empty while the name cannot be looked up.
+    pub transport: Transport,
+    /// Empty for a socket, and while the name cannot be looked up.
     pub at: Vec<SocketAddr>,
     /// For people: as the flag has it, unless that names several.
     pub name: String,
@@ -55,6 +65,9 @@ pub struct Upstream {
     route: Mutex<Route>,
     pub requests: AtomicU64,
     pub outages: AtomicU64,
+    /// Pages that were not asked for, since too many were on their way.
+    pub shed_pages: AtomicU64,
+    pub pool: ServerPool,
     is_up: AtomicBool,
     maintenance: OnceLock<AbortHandle>,
     /// Reads have a connection to themselves, so that they never queue behind demotions.
@@ -75,6 +88,8 @@ impl Upstream {
             route: Mutex::new(route.clone()),
             requests: AtomicU64::new(0),
             outages: AtomicU64::new(0),
+            shed_pages: AtomicU64::new(0),
+            pool: ServerPool::default(),
             is_up: AtomicBool::new(false),
             maintenance: OnceLock::new(),
             reads: Arc::default(),
@@ -114,27 +129,41 @@ impl Upstream {
             .fetch_add(self.is_up.swap(false, Relaxed).into(), Relaxed);
         self.reads.close();
         self.bulk.close();
+        self.pool.forget();
     }
 
     /// Sends a frame that has no reply, or drops it.
     pub fn post(&self, header: Header, body: impl FnOnce(&mut Vec<u8>)) {
-        self.bulk.send(header, body, None);
+        let _dropped = self.bulk.send(header, body, None);
     }
 
-    /// Returns whether it was sent. If so, the mailbox gets the reply, or word that there will be none.
+    /// If it is sent, the mailbox gets the reply, or word that there will be none. `pages` are those that it asks for.
     pub fn request(
         &self,
         header: Header,
         body: impl FnOnce(&mut Vec<u8>),
         mailbox: &Arc<Mailbox>,
-    ) -> bool {
+        pages: usize,
+    ) -> Result<(), Unsent> {
         let link = match header.kind {
             Kind::Read => &self.reads,
             _ => &self.bulk,
         };
-        let is_sent = link.send(header, body, Some(mailbox)).is_some();
-        self.requests.fetch_add(is_sent.into(), Relaxed);
-        is_sent
+        let outcome = link.send(header, body, Some((mailbox, pages)));
+        match outcome {
+            Ok(()) => self.requests.fetch_add(1, Relaxed),
+            Err(Unsent::Busy) => self.shed_pages.fetch_add(pages as u64, Relaxed),
+            Err(Unsent::Closed) => 0,
+        };
+        outcome
+    }
+
+    /// Returns whether [`Self::pool`] is the one of this id now.
+    pub async fn fetch_pool(&self, id: NonZeroU64) -> bool {
+        let Transport::Socket(path) = self.route.lock().transport.clone() else {
+            return false;
+        };
+        self.pool.fetch(id, path).await
     }
 
     pub fn trip(&self, cause: anyhow::Error) {
@@ -206,8 +235,14 @@ impl Upstream {
 
     /// On success, the breaker is closed and the links are open.
     async fn connect(&self) -> anyhow::Result<Streams> {
-        let Route { dialer, at, .. } = self.route.lock().clone();
-        let both = async { tokio::try_join!(dialer.dial_at(&at), dialer.dial_at(&at)) };
+        let Route { transport, at, .. } = self.route.lock().clone();
+        let dial = || async {
+            match &transport {
+                Transport::Tcp(dialer) => dialer.dial_at(&at).await,
+                Transport::Socket(path) => dial_socket(path).await,
+            }
+        };
+        let both = async { tokio::try_join!(dial(), dial()) };
         let streams = timeout(CONTROL_TIMEOUT, both)
             .await
             .context("it does not answer")??;

@@ -11,7 +11,7 @@ use mlcache_protocol::{
 use zerocopy::IntoBytes;
 
 use crate::breaker::Upstream;
-use crate::link::Mailbox;
+use crate::link::{Mailbox, Unsent};
 use crate::merge;
 use crate::ring::Ring;
 
@@ -27,7 +27,9 @@ struct Call {
     mailbox: Arc<Mailbox>,
     /// The server's place in the ring.
     server: usize,
-    is_sent: bool,
+    /// The pages that it asks for.
+    pages: usize,
+    unsent: Option<Unsent>,
     /// The reply's. `None` if there was none.
     kind: Option<Kind>,
     body: Vec<u8>,
@@ -88,24 +90,31 @@ impl Calls {
         count: usize,
     ) {
         for (number, call) in self.calls[..count].iter_mut().enumerate() {
-            call.is_sent =
-                ring.0[call.server].request(header, |out| body(number, out), &call.mailbox);
+            let server = &ring.0[call.server];
+            call.unsent = server
+                .request(header, |out| body(number, out), &call.mailbox, call.pages)
+                .err();
         }
         for call in &mut self.calls[..count] {
             // A late reply closes the link, and that ends this wait.
-            call.kind = if call.is_sent {
-                call.mailbox.receive(&mut call.body).await
-            } else {
-                None
+            call.kind = match call.unsent {
+                None => call.mailbox.receive(&mut call.body).await,
+                Some(Unsent::Busy) if call.pages > 0 => {
+                    call.body.clear();
+                    (0..call.pages)
+                        .for_each(|_| Answer::miss(Source::Miss, Tag::NONE).write(&mut call.body));
+                    Some(Kind::Answers)
+                }
+                Some(_) => None,
             };
         }
     }
 
-    fn aim(&mut self, number: usize, server: usize) {
+    fn aim(&mut self, number: usize, server: usize, pages: usize) {
         if self.calls.len() == number {
             self.calls.push(Call::default());
         }
-        self.calls[number].server = server;
+        (self.calls[number].server, self.calls[number].pages) = (server, pages);
     }
 
     async fn make_to_all(
@@ -114,7 +123,7 @@ impl Calls {
         header: Header,
         body: impl Fn(usize, &mut Vec<u8>),
     ) -> &[Call] {
-        (0..ring.0.len()).for_each(|server| self.aim(server, server));
+        (0..ring.0.len()).for_each(|server| self.aim(server, server, 0));
         self.make(ring, header, body, ring.0.len()).await;
         &self.calls[..ring.0.len()]
     }
@@ -130,7 +139,12 @@ impl Calls {
                 .iter()
                 .position(|call| call.server == server)
                 .unwrap_or(count);
-            self.aim(number, server);
+            let earlier = if number < count {
+                self.calls[number].pages
+            } else {
+                0
+            };
+            self.aim(number, server, earlier + 1);
             routes.push(number);
             count = count.max(number + 1);
         }

@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use clap::Parser;
 use mlcache_access::CredentialFlags;
-use mlcache_config::{ClicFlags, DEFAULT_SERVER, DEFAULT_SOCKET, HostPort, Size, parse_duration};
+use mlcache_config::{
+    ClicFlags, DEFAULT_SERVER, DEFAULT_SOCKET, ServerAddress, Size, parse_duration,
+};
 use mlcache_daemon::{DEFAULT_MAX_CONNECTIONS, DirectReads, LevelPlan, SocketMode, WatchFlags};
 use mlcache_level::Sharing;
 use mlcache_policy::PolicyName;
 
 const EXAMPLES: &str = "\
 Examples:
-  mlcache-proxy --socket /run/mlcache/proxy.sock --server 127.0.0.1:7432
+  mlcache-proxy --server /run/mlcache/server.sock --direct-reads all
   mlcache-proxy --server cache1:7432 --server cache2:7432 --token-file token --tls-ca ca.pem
   mlcache-proxy --config /etc/mlcache/proxy.toml
 
@@ -32,9 +34,10 @@ pub struct Flags {
     /// The socket's permissions, in octal. PostgreSQL's user needs to write to it
     #[arg(long, value_name = "MODE", default_value = "660")]
     pub socket_mode: SocketMode,
-    /// A cache server. Give several, or a name with several addresses, to spread the pages over them
-    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER, value_delimiter = ',')]
-    pub server: Vec<HostPort>,
+    /// A cache server: HOST:PORT, or the path of its socket on this host. Give several, or a name with several
+    /// addresses, to spread the pages over them
+    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_SERVER, value_delimiter = ',')]
+    pub server: Vec<ServerAddress>,
     #[command(flatten)]
     pub credentials: CredentialFlags,
     /// Memory for a cache level of the proxy's own, above the server's
@@ -48,10 +51,10 @@ pub struct Flags {
     /// The policy of that level, as for mlcache-server
     #[arg(long, value_name = "NAME", default_value = "mc2")]
     pub policy: PolicyName,
-    /// Who may read pages straight from that level's memory
+    /// Who may read pages straight from that level's memory, or else from that of a server on a socket
     #[arg(long, value_name = "WHO", default_value = "owner")]
     pub direct_reads: DirectReads,
-    /// How long the server may take over a read before it counts as down [default: 250ms, or 40ms with several]
+    /// How long a server that owes a read may be silent before it counts as down [default: 250ms, or 40ms with several]
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     #[arg(value_parser = parse_duration)]
     pub timeout: Option<Duration>,
@@ -71,6 +74,7 @@ impl Flags {
             policy: self.policy,
             clic: self.clic.options(),
             is_server: false,
+            is_elastic: false,
             memory: self.memory,
             sharing: if self.direct_reads == DirectReads::Off {
                 Sharing::Private

@@ -17,9 +17,14 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
+use crate::window::Window;
+
 /// Beyond this many unsent bytes, frames without a reply are dropped. Requests get as much again, so
 /// that one instance's flood of pages costs no other its link.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
+
+/// One request may wait this long while the server answers others.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 pub type Carriers = JoinSet<anyhow::Result<Infallible>>;
 
@@ -70,37 +75,64 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     open: bool,
-    /// For a reply.
+    /// How long the server may be silent while it owes a reply.
     limit: Duration,
     backlog: Vec<u8>,
     last_request: u64,
-    /// At most one for each session, with the time when it was queued.
-    waiting: HashMap<u64, (Arc<Mailbox>, Instant)>,
+    /// At most one for each session.
+    waiting: HashMap<u64, Waiting>,
+    window: Window,
+    /// When the server last answered a request.
+    heard_at: Option<Instant>,
+}
+
+struct Waiting {
+    mailbox: Arc<Mailbox>,
+    sent_at: Instant,
+    pages: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unsent {
+    Closed,
+    /// Too much is on its way already.
+    Busy,
 }
 
 impl Link {
-    /// Queues a frame under a new id. `None` if the link is closed or too far behind.
+    /// Queues a frame under a new id. A request comes with its mailbox, and the number of pages that it asks for.
     pub fn send(
         &self,
         header: Header,
         body: impl FnOnce(&mut Vec<u8>),
-        reply_to: Option<&Arc<Mailbox>>,
-    ) -> Option<()> {
+        reply_to: Option<(&Arc<Mailbox>, usize)>,
+    ) -> Result<(), Unsent> {
         let mut state = self.state.lock();
-        if !state.open || state.backlog.len() > MAX_BACKLOG_BYTES << reply_to.iter().count() {
-            return None;
+        if !state.open {
+            return Err(Unsent::Closed);
+        }
+        if state.backlog.len() > MAX_BACKLOG_BYTES << reply_to.iter().count()
+            || reply_to.is_some_and(|(_, pages)| pages > 0 && !state.window.enter(pages))
+        {
+            return Err(Unsent::Busy);
         }
         state.last_request += 1;
         let request = state.last_request;
         Header { request, ..header }.write_with(&mut state.backlog, body);
-        if let Some(mailbox) = reply_to {
+        if let Some((mailbox, pages)) = reply_to {
             mailbox.letter.lock().kind = None;
-            state
-                .waiting
-                .insert(request, (mailbox.clone(), Instant::now()));
+            let (mailbox, sent_at) = (mailbox.clone(), Instant::now());
+            state.waiting.insert(
+                request,
+                Waiting {
+                    mailbox,
+                    sent_at,
+                    pages,
+                },
+            );
         }
         self.has_backlog.notify_one();
-        Some(())
+        Ok(())
     }
 
     pub fn set_limit(&self, limit: Duration) {
@@ -116,13 +148,14 @@ impl Link {
         let mut state = self.state.lock();
         state.open = false;
         state.backlog.clear();
-        for (_, (mailbox, _)) in state.waiting.drain() {
+        state.window = Window::default();
+        for (_, Waiting { mailbox, .. }) in state.waiting.drain() {
             mailbox.deliver(None, &[]);
         }
     }
 
-    /// Starts tasks that move frames both ways. One of them ends when the connection fails, or a
-    /// reply takes longer than the limit.
+    /// Starts tasks that move frames both ways. One of them ends when the connection fails, or the
+    /// server owes a reply and has been silent for longer than the limit.
     pub fn carry(self: &Arc<Self>, stream: Box<dyn Duplex>, tasks: &mut Carriers) {
         let (from_server, to_server) = tokio::io::split(stream);
         tasks.spawn(self.clone().write(to_server));
@@ -130,17 +163,30 @@ impl Link {
         tasks.spawn(self.clone().watch());
     }
 
-    /// One timer serves all requests. A timer for each would cost each a system call.
+    /// A server that is still sending is slow, not dead. One timer serves all requests, since a timer for each
+    /// would cost each a system call.
     async fn watch(self: Arc<Self>) -> anyhow::Result<Infallible> {
+        let mut was_overdue = false;
         loop {
-            let limit = self.state.lock().limit;
-            let oldest = self.state.lock().waiting.values().map(|&(_, at)| at).min();
-            let deadline = oldest.unwrap_or_else(Instant::now) + limit;
+            let (limit, oldest, heard_at) = {
+                let state = self.state.lock();
+                let oldest = state.waiting.values().map(|waiting| waiting.sent_at).min();
+                (state.limit, oldest, state.heard_at)
+            };
+            let (now, longest) = (Instant::now(), limit.max(LONGEST_WAIT));
+            let oldest = oldest.unwrap_or(now);
             ensure!(
-                oldest.is_none() || Instant::now() < deadline,
+                now < oldest + longest + limit,
+                "it did not answer within {longest:?}"
+            );
+            let deadline = heard_at.map_or(oldest, |heard_at| heard_at.max(oldest)) + limit;
+            ensure!(
+                now < deadline || !was_overdue,
                 "it did not answer within {limit:?}"
             );
-            sleep_until(deadline).await;
+            // If the proxy itself was kept from running, the answer may lie unread. It gets one more turn.
+            was_overdue = now >= deadline;
+            sleep_until(deadline.max(now + Duration::from_millis(1))).await;
         }
     }
 
@@ -174,7 +220,15 @@ impl Link {
                     frame.message::<Notice>()?.reason
                 );
             }
-            if let Some((mailbox, _)) = self.state.lock().waiting.remove(&frame.header.request) {
+            let (mut state, now) = (self.state.lock(), Instant::now());
+            if let Some(Waiting {
+                mailbox,
+                sent_at,
+                pages,
+            }) = state.waiting.remove(&frame.header.request)
+            {
+                state.heard_at = Some(now);
+                state.window.leave(pages, sent_at, now);
                 mailbox.deliver(Some(frame.header.kind), frame.body);
             }
         }

@@ -11,15 +11,17 @@ mod merge;
 mod metrics;
 mod relay;
 mod ring;
+mod server_pool;
 mod servers;
+mod window;
 
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::Context;
 use mlcache_daemon::{
-    Caller, Holder, Listener, Reloads, Threads, check_room, every_second, replace_level, serve,
-    serve_http,
+    Caller, Holder, Listener, Reloads, Threads, check_first_room, check_room, every_second,
+    replace_level, serve, serve_http,
 };
 use tokio::time::timeout;
 use tracing::{info, warn};
@@ -31,6 +33,9 @@ use crate::relay::Relay;
 use crate::servers::{BETWEEN_LOOKUPS, Directory};
 
 fn main() -> ExitCode {
+    if let Some(exit_code) = mlcache_daemon::act_as_janitor() {
+        return exit_code;
+    }
     let flags: Flags = mlcache_config::parse();
     mlcache_daemon::run(flags.watch.clone(), run(flags))
 }
@@ -39,10 +44,11 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     let (shutdown, reloads) = (mlcache_daemon::shutdown_signal()?, Reloads::catch()?);
     let mut level = None;
     if let Some(plan) = flags.level() {
-        let built = plan
-            .build()
-            .await
-            .with_context(|| format!("--memory {}", flags.memory))?;
+        mlcache_daemon::volunteer_for_oom_kill();
+        let about_memory = || format!("--memory {}", flags.memory);
+        plan.check().with_context(about_memory)?;
+        check_first_room(plan.memory).with_context(about_memory)?;
+        let built = plan.build().await.with_context(about_memory)?;
         info!(policy = %flags.policy, memory = %flags.memory, pages = built.capacity(), "cache ready");
         level = Some(OwnLevel::new(built));
     }
@@ -65,15 +71,18 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
         flags.max_connections,
         flags.direct_reads,
     );
-    let relay = move || Relay::new(servers.clone());
+    let relay = move |reads_directly: bool| Relay::new(servers.clone(), reads_directly);
     let serving = async {
         match level.clone() {
-            None => serve(listeners, threads, most, move |_| Some(relay()), shutdown).await,
+            None => {
+                let admit = move |caller: Caller<'_>| Some(relay(direct_reads.admits(caller)));
+                serve(listeners, threads, most, admit, shutdown).await;
+            }
             Some(level) => {
                 let admit = move |caller: Caller<'_>| {
                     Some(CachingSession::new(
                         level.clone(),
-                        relay(),
+                        relay(false),
                         direct_reads.admits(caller),
                     ))
                 };

@@ -40,6 +40,7 @@ pub fn placements(mut all: Placement, one: Placement) -> Placement {
     all.others = all.others.or(one.others);
     all.refuses_demotions &= one.refuses_demotions;
     all.tracing |= one.tracing;
+    all.replaces_os_cache &= one.replaces_os_cache;
     all
 }
 

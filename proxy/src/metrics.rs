@@ -29,6 +29,11 @@ impl Watched for Proxy {
                     requests as f64,
                 ),
                 (
+                    "proxy_shed_pages_total",
+                    "Pages that the proxy did not ask for, since too many were on their way.",
+                    server.shed_pages.load(Relaxed) as f64,
+                ),
+                (
                     "proxy_outages_total",
                     "Times that the proxy has lost its connection.",
                     outages as f64,

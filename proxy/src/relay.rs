@@ -1,27 +1,57 @@
 //! A session that passes every frame on to the servers.
 
 use std::io::IoSlice;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use mlcache_daemon::{Reply, Session, give_pool, refuse};
 use mlcache_protocol::{
-    Frame, Kind, ProtocolError, ReadItem, Report, StoreItem, TraceItem, TraceRequest, WriteItem,
+    Frame, Header, Kind, Placement, ProtocolError, ReadItem, Report, StoreItem, TraceItem,
+    TraceRequest, WriteItem,
 };
 
+use crate::breaker::Upstream;
 use crate::calls::{Calls, UNAVAILABLE};
+use crate::ring::Ring;
 use crate::servers::Servers;
 
 pub struct Relay {
     pub servers: Arc<Servers>,
     pub calls: Calls,
+    /// The caller may have the memory of a server on this host.
+    reads_directly: bool,
 }
 
 impl Relay {
-    pub fn new(servers: Arc<Servers>) -> Self {
+    pub fn new(servers: Arc<Servers>, reads_directly: bool) -> Self {
         Self {
             servers,
             calls: Calls::default(),
+            reads_directly,
         }
+    }
+
+    /// A backend reads one file only, so this needs the server to be the only one.
+    fn direct_server<'a>(&self, ring: &'a Ring) -> Option<&'a Upstream> {
+        match &ring.0[..] {
+            [only] if self.reads_directly => Some(only),
+            _ => None,
+        }
+    }
+
+    async fn report(
+        &mut self,
+        ring: &Ring,
+        header: Header,
+        report: &Report,
+    ) -> Result<Placement, String> {
+        let mut placement = self.calls.report(ring, header, report).await?;
+        let is_passed_on = match self.direct_server(ring).zip(placement.pool) {
+            Some((server, id)) => server.fetch_pool(id).await,
+            None => false,
+        };
+        placement.pool = placement.pool.filter(|_| is_passed_on);
+        Ok(placement)
     }
 }
 
@@ -45,18 +75,23 @@ impl Session for Relay {
                     }
                 }
             }
-            Kind::GetPool => give_pool(header, reply, None),
+            Kind::GetPool => {
+                let pool = self
+                    .direct_server(ring)
+                    .and_then(|server| server.pool.current());
+                give_pool(
+                    header,
+                    reply,
+                    pool.as_ref().map(|pool| (pool.info, pool.file.as_fd())),
+                );
+            }
             Kind::Noted => ring.post(header, frame.items()?, |item: &ReadItem| &item.page.name),
             Kind::Store => ring.post(header, frame.items()?, |item: &StoreItem| {
                 &item.offer.page.name
             }),
             Kind::Written => ring.post(header, frame.items()?, |item: &WriteItem| &item.old.name),
             Kind::Traced => ring.post(header, frame.items()?, |item: &TraceItem| &item.name),
-            Kind::Report => match self
-                .calls
-                .report(ring, header, &Report::decode(frame)?)
-                .await
-            {
+            Kind::Report => match self.report(ring, header, &Report::decode(frame)?).await {
                 Ok(placement) => header
                     .reply(Kind::Placement)
                     .write_message(reply, &placement),

@@ -8,14 +8,14 @@ use std::time::Duration;
 use anyhow::ensure;
 use futures_util::future::join_all;
 use mlcache_access::{CredentialFlags, Dialer, is_world_readable};
-use mlcache_config::HostPort;
+use mlcache_config::ServerAddress;
 use mlcache_daemon::WrongFlags;
 use parking_lot::Mutex;
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use crate::breaker::{Route, Upstream};
+use crate::breaker::{Route, Transport, Upstream};
 use crate::ring::Ring;
 
 pub const BETWEEN_LOOKUPS: Duration = Duration::from_secs(5);
@@ -36,7 +36,8 @@ impl Servers {
 
 /// One `--server`, and the addresses that it last had.
 struct Named {
-    dialer: Arc<Dialer>,
+    server: ServerAddress,
+    transport: Transport,
     addresses: Vec<SocketAddr>,
 }
 
@@ -50,7 +51,7 @@ pub struct Directory {
 impl Directory {
     /// Returns after a first attempt to connect to each.
     pub async fn start(
-        names: &[HostPort],
+        names: &[ServerAddress],
         credentials: &CredentialFlags,
         read_timeout: Option<Duration>,
     ) -> anyhow::Result<Self> {
@@ -67,18 +68,24 @@ impl Directory {
     /// A connection that is open stays so, and the credentials are for the next.
     pub async fn name(
         &mut self,
-        names: &[HostPort],
+        names: &[ServerAddress],
         credentials: &CredentialFlags,
     ) -> anyhow::Result<()> {
         ensure!(
             (1..=MAX_SERVERS).contains(&names.len()),
             WrongFlags::new(format!("--server must name 1 to {MAX_SERVERS} servers"))
         );
-        let named = |name: &HostPort| {
-            let old = self.names.iter().find(|old| old.dialer.server == *name);
+        let named = |name: &ServerAddress| {
+            let old = self.names.iter().find(|old| old.server == *name);
             let addresses = old.map_or(Vec::new(), |old| old.addresses.clone());
             Ok(Named {
-                dialer: Arc::new(Dialer::new(name.clone(), credentials)?),
+                server: name.clone(),
+                transport: match name {
+                    ServerAddress::Tcp(address) => {
+                        Transport::Tcp(Arc::new(Dialer::new(address.clone(), credentials)?))
+                    }
+                    ServerAddress::Socket(path) => Transport::Socket(path.clone()),
+                },
                 addresses,
             })
         };
@@ -102,7 +109,7 @@ impl Directory {
             .flat_map(|named| named.servers().into_iter().map(move |at| (named, at)));
         let address = |named: &Named, at: &[SocketAddr]| {
             at.first()
-                .map_or(named.dialer.server.to_string(), SocketAddr::to_string)
+                .map_or(named.server.to_string(), SocketAddr::to_string)
         };
         let found = BTreeMap::from_iter(
             all.take(MAX_SERVERS)
@@ -116,12 +123,12 @@ impl Directory {
         });
         let upstream = async |(address, (named, at)): (String, (&Named, Vec<SocketAddr>))| {
             let name = if at == named.addresses {
-                named.dialer.server.to_string()
+                named.server.to_string()
             } else {
                 address.clone()
             };
             let route = Route {
-                dialer: named.dialer.clone(),
+                transport: named.transport.clone(),
                 at,
                 name,
                 is_alone,
@@ -150,7 +157,8 @@ impl Directory {
 impl Named {
     /// A failure leaves the last addresses, so that an outage of DNS moves no page.
     async fn look_up(&mut self) {
-        if let Ok(Ok(found)) = timeout(LOOKUP_LIMIT, lookup_host(self.dialer.server.as_str())).await
+        if let ServerAddress::Tcp(address) = &self.server
+            && let Ok(Ok(found)) = timeout(LOOKUP_LIMIT, lookup_host(address.as_str())).await
         {
             self.addresses = found.collect();
             self.addresses.sort_unstable();

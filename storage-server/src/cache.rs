@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mlcache_config::Size;
 use mlcache_daemon::{Holder, LevelPlan};
 use mlcache_level::{Level, Offered, Refusal};
 use mlcache_protocol::{
@@ -59,6 +60,12 @@ impl Cache {
             state,
             below,
         }))
+    }
+
+    /// The memory that its level has now.
+    pub fn held(&self) -> Size {
+        let first = self.plan.lock().first_memory();
+        first.max(self.with_level(|level| level.memory()))
     }
 
     pub fn key<'a>(&'a self, page: &'a PageRequest) -> Key<'a> {
@@ -172,5 +179,6 @@ fn place_in_memory(
         refuses_demotions: !level.takes_demotions(),
         tracing: false,
         pool: level.pool().map(|(id, _)| id),
+        replaces_os_cache: false,
     })
 }

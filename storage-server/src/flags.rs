@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::Parser;
-use mlcache_config::{ClicFlags, DEFAULT_SERVER, HostPort, Share, Size};
+use mlcache_config::{ClicFlags, DEFAULT_SERVER, HostPort, MemoryLimit, Share};
 use mlcache_daemon::{DEFAULT_MAX_CONNECTIONS, DirectReads, SocketMode, WatchFlags};
 use mlcache_policy::PolicyName;
 
@@ -13,7 +13,7 @@ use crate::security::SecurityFlags;
 
 const EXAMPLES: &str = "\
 Examples:
-  mlcache-server --memory 4GB
+  mlcache-server --socket /run/mlcache/server.sock
   mlcache-server --memory 32GB --disk /var/cache/mlcache --disk-size 200GB --metrics 127.0.0.1:9432
   mlcache-server --config /etc/mlcache/server.toml
 
@@ -33,16 +33,22 @@ pub struct Flags {
     /// Where proxies connect. Any address but loopback needs a token and TLS
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
     pub listen: HostPort,
-    /// Memory for pages and their bookkeeping, all taken at the start, such as 4GB
-    #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
-    pub memory: Size,
+    /// Memory for pages and their bookkeeping: auto for what the host can spare, a percentage for the same up to
+    /// that part of its memory, or a size such as 4GB, which is all taken at the start
+    #[arg(
+        long,
+        value_name = "SIZE",
+        default_value = "auto",
+        allow_hyphen_values = true
+    )]
+    pub memory: MemoryLimit,
     #[arg(long, value_name = "NAME", default_value = "mc2-plus")]
     #[arg(help = format!("What to keep: {}", PolicyName::list()))]
     pub policy: PolicyName,
     /// An instance's least and greatest part of the memory, as in primary=30%.. or reports=..10%. The name * is any other
     #[arg(long, value_name = "NAME=MIN..MAX", value_delimiter = ',')]
     pub share: Vec<Share>,
-    /// Also listen on this Unix socket, for instances on this host that use no proxy
+    /// Also listen on this Unix socket, for this host's proxy, or for instances that use none
     #[arg(long, value_name = "PATH")]
     pub socket: Option<PathBuf>,
     /// The Unix socket's permissions, in octal

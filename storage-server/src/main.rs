@@ -5,6 +5,7 @@
 mod cache;
 mod flags;
 mod lower;
+mod memory;
 mod metrics;
 mod reads;
 mod recording;
@@ -23,15 +24,20 @@ use crate::session::ServerSession;
 use crate::tenancy::Tenancy;
 
 fn main() -> ExitCode {
+    if let Some(exit_code) = mlcache_daemon::act_as_janitor() {
+        return exit_code;
+    }
     let flags: Flags = mlcache_config::parse();
     mlcache_daemon::run(flags.watch.clone(), run(flags))
 }
 
 async fn run(flags: Flags) -> anyhow::Result<()> {
     let (shutdown, mut reloads) = (mlcache_daemon::shutdown_signal()?, Reloads::catch()?);
+    mlcache_daemon::volunteer_for_oom_kill();
     let mut listeners = vec![flags.security.listen(&flags.listen).await?];
     let tenancy = Tenancy::new(Lower::open(&flags.lower, flags.security.insecure).await?);
     tenancy.apply(&flags).await?;
+    let limit_raised = memory::govern(tenancy.clone())?;
     if let Some(address) = &flags.watch.metrics {
         serve_http(address, tenancy.clone()).await?;
     }
@@ -44,7 +50,17 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
         caches.iter().for_each(|cache| cache.tick(caches.len()));
     });
     let reloading = async {
+        let mut current = flags.clone();
         loop {
+            tokio::select! {
+                () = reloads.wait() => {}
+                () = limit_raised.notified() => {
+                    if let Err(cause) = tenancy.apply(&current).await {
+                        warn!(cause = ?format!("{cause:#}"), "cannot follow the host's larger memory limit");
+                    }
+                    continue;
+                }
+            }
             let apply = async |given: Flags| {
                 let new = flags.reloaded(&given);
                 if new != given {
@@ -52,9 +68,8 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
                         "only the memory, the policy, the shares and the tokens change without a restart"
                     );
                 }
-                tenancy.apply(&new).await
+                tenancy.apply(&new).await.map(|()| current = new)
             };
-            reloads.wait().await;
             Reloads::apply(apply).await;
         }
     };

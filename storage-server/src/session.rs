@@ -44,6 +44,31 @@ impl ServerSession {
         }
         Ok(())
     }
+
+    fn report(&self, frame: Frame<'_>, reply: &mut Reply<'_>) -> Result<(), ProtocolError> {
+        let (header, report) = (frame.header, Report::decode(frame)?);
+        let mut placement = match self.cache.place(header.instance, &report) {
+            Ok(placement) => placement,
+            Err(refusal) => {
+                refuse(header, reply, refusal);
+                return Ok(());
+            }
+        };
+        let is_local = matches!(self.pass, Pass::Socket);
+        placement.replaces_os_cache =
+            self.tenancy
+                .demand
+                .lock()
+                .hear(header.instance, &report, is_local);
+        placement.pool = placement.pool.filter(|_| self.reads_directly);
+        let recording = &mut self.cache.state.lock().recording;
+        recording.add(frame);
+        placement.tracing = recording.is_on();
+        header
+            .reply(Kind::Placement)
+            .write_message(reply, &placement);
+        Ok(())
+    }
 }
 
 impl Session for ServerSession {
@@ -66,7 +91,7 @@ impl Session for ServerSession {
             }
             Kind::GetPool => cache.with_level(|level| {
                 let info = PoolInfo {
-                    capacity: level.capacity().into(),
+                    capacity: level.most_capacity().into(),
                     source: Source::Server,
                 };
                 let pool = level.pool().filter(|_| self.reads_directly);
@@ -78,18 +103,7 @@ impl Session for ServerSession {
                 }
             }
             Kind::Written => cache.written(instance, frame.items()?),
-            Kind::Report => match cache.place(instance, &Report::decode(frame)?) {
-                Ok(mut placement) => {
-                    let recording = &mut cache.state.lock().recording;
-                    recording.add(frame);
-                    placement.tracing = recording.is_on();
-                    placement.pool = placement.pool.filter(|_| self.reads_directly);
-                    header
-                        .reply(Kind::Placement)
-                        .write_message(reply, &placement);
-                }
-                Err(refusal) => refuse(header, reply, refusal),
-            },
+            Kind::Report => self.report(frame, reply)?,
             Kind::GetStatus => {
                 let mut status = cache.status();
                 // Those counts are of all tenants together.

@@ -6,8 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, ensure};
 use mlcache_access::{Tenants, TokenHash};
-use mlcache_config::{Share, Size};
-use mlcache_daemon::{Caller, DirectReads, LevelPlan, WrongFlags, check_room, replace_level};
+use mlcache_config::{MemoryLimit, Share, Size};
+use mlcache_daemon::{
+    Caller, DirectReads, LevelPlan, WrongFlags, check_first_room, check_room, replace_level,
+};
+use mlcache_host::Gauge;
 use mlcache_level::Sharing;
 use parking_lot::Mutex;
 use tracing::info;
@@ -15,6 +18,7 @@ use tracing::info;
 use crate::cache::Cache;
 use crate::flags::Flags;
 use crate::lower::Lower;
+use crate::memory::Demand;
 
 /// What a connection was let in on.
 #[derive(Clone, Copy)]
@@ -47,6 +51,9 @@ pub struct Tenancy {
     /// Counts the rolls, so that a connection can tell cheaply when to show its pass again.
     edition: AtomicU64,
     pub lower: Option<Arc<Lower>>,
+    pub demand: Mutex<Demand>,
+    /// `--memory`, and what it came to when the caches were made.
+    pub limit: Mutex<(MemoryLimit, Size)>,
 }
 
 impl Tenancy {
@@ -56,6 +63,8 @@ impl Tenancy {
             roll: Mutex::new(None),
             edition: AtomicU64::new(0),
             lower,
+            demand: Mutex::default(),
+            limit: Mutex::new((MemoryLimit::Fixed(Size(0)), Size(0))),
         })
     }
 
@@ -111,23 +120,36 @@ impl Tenancy {
         );
         let about_memory = || format!("--memory {}", flags.memory);
         let (present, mut caches, mut plans) = (self.caches(), Vec::new(), Vec::new());
-        if !present.is_empty() {
-            let held = Size(present.iter().map(|cache| cache.plan.lock().memory.0).sum());
-            check_room(held, flags.memory).with_context(about_memory)?;
+        let most = most_memory(flags.memory).with_context(about_memory)?;
+        let parts = tenants.divide(most).map_err(WrongFlags::new);
+        let parts = parts.with_context(about_memory)?;
+        let fixed = match flags.memory {
+            MemoryLimit::Fixed(size) => size,
+            _ => Size(
+                tenants
+                    .all()
+                    .iter()
+                    .filter_map(|tenant| Some(tenant.size?.0))
+                    .sum(),
+            ),
+        };
+        let held = present.iter().map(|cache| cache.held().0).sum();
+        let room = match held {
+            0 => check_first_room(fixed),
+            _ => check_room(Size(held), fixed).map(drop),
+        };
+        // A size that no host could give is a wrong flag, which the plan's own check reports.
+        if mlcache_level::capacity(flags.policy, fixed.0).is_ok() {
+            room.with_context(about_memory)?;
         }
-        let parts = tenants.divide(flags.memory).map_err(WrongFlags::new);
-        for (place, (tenant, memory)) in tenants
-            .all()
-            .iter()
-            .zip(parts.with_context(about_memory)?)
-            .enumerate()
-        {
+        for (place, (tenant, memory)) in tenants.all().iter().zip(parts).enumerate() {
             let is_readable = local == Some(place) && flags.direct_reads != DirectReads::Off;
             let plan = LevelPlan {
                 policy: flags.policy,
                 clic: flags.clic.options(),
                 is_server: true,
                 memory,
+                is_elastic: flags.memory.is_elastic() && tenant.size.is_none(),
                 sharing: if is_readable {
                     Sharing::Readable
                 } else {
@@ -146,7 +168,7 @@ impl Tenancy {
                     let first = if present.is_empty() { plan } else { plan.stopgap() };
                     let cache = Cache::new(&tenant.name, first, self.lower.clone()).await.with_context(whose)?;
                     let pages = cache.state.lock().level.capacity();
-                    info!(tenant = tenant.name, policy = %flags.policy, memory = %first.memory, pages, "cache ready");
+                    info!(tenant = tenant.name, policy = %flags.policy, memory = %first.first_memory(), elastic = first.is_elastic, pages, "cache ready");
                     cache
                 }
             });
@@ -165,8 +187,9 @@ impl Tenancy {
             caches,
         });
         self.edition.fetch_add(1, Relaxed);
+        *self.limit.lock() = (flags.memory, most);
 
-        plans.sort_by_cached_key(|(cache, plan)| plan.memory > cache.plan.lock().memory);
+        plans.sort_by_cached_key(|(cache, plan)| plan.first_memory() > cache.held());
         let mut first_failure = Ok(());
         for (cache, new) in plans {
             cache.state.lock().level.set_shares(&flags.share);
@@ -178,4 +201,13 @@ impl Tenancy {
         }
         first_failure
     }
+}
+
+fn most_memory(limit: MemoryLimit) -> anyhow::Result<Size> {
+    if let MemoryLimit::Fixed(size) = limit {
+        return Ok(size);
+    }
+    let memory = Gauge::of_this_process().read();
+    let memory = memory.context("cannot tell how much memory the host has; give a size")?;
+    Ok(limit.most(Size(memory.total)))
 }

@@ -2,13 +2,13 @@
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use mlcache_config::HostPort;
 use mlcache_protocol::{Frame, HEADER_BYTES, Header, InstanceId, Kind, Notice};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
@@ -107,42 +107,48 @@ impl Dialer {
                 Box::new(plain)
             }
         };
-        self.greet(&mut stream).await?;
+        greet(&mut stream, self.token.as_ref().map(Token::as_bytes)).await?;
         Ok(stream)
     }
+}
 
-    async fn greet(&self, stream: &mut impl Duplex) -> anyhow::Result<()> {
-        let token = self.token.as_ref().map(Token::as_bytes);
-        let greeting = Header {
-            kind: token.map_or(Kind::Ping, |_| Kind::Hello),
-            request: 0,
-            instance: InstanceId::default(),
-        };
-        let mut frame = Vec::new();
-        greeting.write(&mut frame, token.unwrap_or_default());
-        stream.write_all(&frame).await?;
-        stream.flush().await?;
+/// As [`Dialer::dial`], for the socket of a server on this host. Its permissions stand in for a token.
+pub async fn dial_socket(path: &Path) -> anyhow::Result<Box<dyn Duplex>> {
+    let mut stream = UnixStream::connect(path).await?;
+    greet(&mut stream, None).await?;
+    Ok(Box::new(stream))
+}
 
-        let mut head = [0; HEADER_BYTES];
-        stream
-            .read_exact(&mut head)
-            .await
-            .context("it closed the connection")?;
-        let (header, body_bytes) = Header::decode(&head)?;
-        if header.kind == Kind::Fatal {
-            let mut body = vec![0; body_bytes];
-            stream.read_exact(&mut body).await?;
-            let notice: Notice = Frame {
-                header,
-                body: &body,
-            }
-            .message()?;
-            bail!(Rejected::ByServer(notice.reason));
+async fn greet(stream: &mut impl Duplex, token: Option<&[u8]>) -> anyhow::Result<()> {
+    let greeting = Header {
+        kind: token.map_or(Kind::Ping, |_| Kind::Hello),
+        request: 0,
+        instance: InstanceId::default(),
+    };
+    let mut frame = Vec::new();
+    greeting.write(&mut frame, token.unwrap_or_default());
+    stream.write_all(&frame).await?;
+    stream.flush().await?;
+
+    let mut head = [0; HEADER_BYTES];
+    stream
+        .read_exact(&mut head)
+        .await
+        .context("it closed the connection")?;
+    let (header, body_bytes) = Header::decode(&head)?;
+    if header.kind == Kind::Fatal {
+        let mut body = vec![0; body_bytes];
+        stream.read_exact(&mut body).await?;
+        let notice: Notice = Frame {
+            header,
+            body: &body,
         }
-        ensure!(
-            header == greeting.reply(Kind::Pong),
-            "it did not answer a greeting with a pong"
-        );
-        Ok(())
+        .message()?;
+        bail!(Rejected::ByServer(notice.reason));
     }
+    ensure!(
+        header == greeting.reply(Kind::Pong),
+        "it did not answer a greeting with a pong"
+    );
+    Ok(())
 }

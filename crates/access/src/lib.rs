@@ -8,7 +8,7 @@ mod tenants;
 mod tls;
 mod token;
 
-pub use dial::{CredentialFlags, Dialer, Duplex, Rejected};
+pub use dial::{CredentialFlags, Dialer, Duplex, Rejected, dial_socket};
 pub use tenants::{DEFAULT_TENANT, Tenant, Tenants, TokenHash};
 pub use tls::acceptor;
 pub use token::is_world_readable;

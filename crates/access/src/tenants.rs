@@ -17,7 +17,7 @@ const MAX_NAME_BYTES: usize = 15;
 pub struct Tenant {
     pub name: String,
     /// `None` for an equal part of what the others leave.
-    size: Option<Size>,
+    pub size: Option<Size>,
 }
 
 /// What a server keeps of a connection's token, to check it again after a reload.

@@ -1,6 +1,7 @@
 //! Network addresses as users write them.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::str::FromStr;
 
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7432";
@@ -46,5 +47,38 @@ impl FromStr for HostPort {
 impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
+    }
+}
+
+/// Where a proxy finds a server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ServerAddress {
+    Tcp(HostPort),
+    /// The Unix socket of a server on the same host.
+    Socket(PathBuf),
+}
+
+impl FromStr for ServerAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const MAX_PATH_BYTES: usize = 107;
+        match text.trim() {
+            path if !path.starts_with('/') => (path.parse().map(Self::Tcp))
+                .map_err(|why: String| format!("{why}, or the absolute path of a socket")),
+            path if path.len() <= MAX_PATH_BYTES => Ok(Self::Socket(path.into())),
+            _ => Err(format!(
+                "a socket's path may be {MAX_PATH_BYTES} bytes at most"
+            )),
+        }
+    }
+}
+
+impl fmt::Display for ServerAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Socket(path) => path.display().fmt(f),
+        }
     }
 }

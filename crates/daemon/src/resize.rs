@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use mlcache_config::Size;
+use mlcache_host::Gauge;
 use mlcache_level::{Level, Sharing};
 use mlcache_policy::{ClicOptions, PolicyName, Seat};
 use tokio::task::{spawn_blocking, yield_now};
@@ -11,6 +12,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use crate::WrongFlags;
+use crate::oom::start_janitor;
 
 /// Every instance reports within this, and then also lets go of memory that a level has given up.
 const REPORTS: Duration = Duration::from_millis(1500);
@@ -21,11 +23,24 @@ pub struct LevelPlan {
     pub policy: PolicyName,
     pub clic: ClicOptions,
     pub is_server: bool,
+    /// For an elastic level, this is the most that it may come to have.
     pub memory: Size,
+    pub is_elastic: bool,
     pub sharing: Sharing,
 }
 
 impl LevelPlan {
+    /// An elastic level starts with this much, and keeps it even while nobody needs it.
+    pub const LEAST_ELASTIC: Size = Size(8 << 20);
+
+    /// What building it takes.
+    pub fn first_memory(self) -> Size {
+        match self.is_elastic {
+            true => self.memory.min(Self::LEAST_ELASTIC),
+            false => self.memory,
+        }
+    }
+
     /// Of the size alone.
     pub fn check(self) -> Result<(), WrongFlags> {
         let capacity = mlcache_level::capacity(self.policy, self.memory.0);
@@ -36,11 +51,12 @@ impl LevelPlan {
     pub fn stopgap(self) -> Self {
         Self {
             memory: Size(64 << 10),
+            is_elastic: false,
             ..self
         }
     }
 
-    /// It takes all the memory, and so some time.
+    /// A level of a fixed size takes all its memory, and so some time.
     pub async fn build(self) -> anyhow::Result<Level> {
         self.check()?;
         let seat = if self.is_server {
@@ -48,8 +64,26 @@ impl LevelPlan {
         } else {
             Seat::proxy
         };
-        let build = move || Level::new(self.policy, self.clic, seat, self.memory.0, self.sharing);
-        Ok(spawn_blocking(build).await??)
+        let (
+            sizes,
+            Self {
+                policy,
+                clic,
+                sharing,
+                ..
+            },
+        ) = ((self.first_memory().0, self.memory.0), self);
+        let build = move || match self.is_elastic {
+            true => Level::elastic(policy, clic, seat, sizes, sharing),
+            false => Level::new(policy, clic, seat, self.memory.0, sharing),
+        };
+        let level = spawn_blocking(build).await??;
+        if let Some(backing) = level.backing().filter(|_| sharing == Sharing::Readable)
+            && let Err(error) = start_janitor(&backing)
+        {
+            warn!(%error, "cannot start the janitor, so backends may keep this memory in use after a crash");
+        }
+        Ok(level)
     }
 }
 
@@ -58,20 +92,21 @@ pub trait Holder {
     fn with_level<T>(&self, work: impl FnOnce(&mut Level) -> T) -> T;
 }
 
-/// Of the machine, or of this process's control group if that has less.
+/// Of the machine, or of this process's control group if that has less. Without `/proc`, no size is refused.
 fn available_memory() -> Size {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let own = sysinfo::get_current_pid().ok().and_then(|pid| {
-        system.refresh_processes(sysinfo::ProcessesToUpdate::Some(&[pid]), false);
-        system.process(pid)?.cgroup_limits()
-    });
-    // A group without a limit has all the machine's, and its file cache would count as used.
-    let own = own.filter(|limits| limits.total_memory < system.total_memory());
-    Size(
-        own.map_or(u64::MAX, |limits| limits.free_memory)
-            .min(system.available_memory()),
-    )
+    Size((Gauge::of_this_process().read()).map_or(u64::MAX, |memory| memory.available))
+}
+
+/// Whether the host can give a daemon that is starting this much.
+pub fn check_first_room(wanted: Size) -> anyhow::Result<()> {
+    /// A daemon takes about 10MB beyond its levels.
+    const OWN_BYTES: u64 = 16 << 20;
+    let available = Size(available_memory().0.saturating_sub(OWN_BYTES));
+    ensure!(
+        wanted <= available,
+        "the system cannot provide that much memory: the host or this control group has {available} to spare"
+    );
+    Ok(())
 }
 
 /// Whether this process, which has `held`, could have `wanted` in its place. Returns how much more it may take.
@@ -96,8 +131,9 @@ pub async fn replace_level(
         return Ok(());
     }
     new.check()?;
-    let available = check_room(plan.memory, new.memory)?;
-    if new.memory > available {
+    let held = holder.with_level(|level| level.memory());
+    let available = check_room(held.max(plan.first_memory()), new.first_memory())?;
+    if new.first_memory() > available {
         warn!(%available, "the old cache and the new one do not fit together, so the new one starts empty");
         let stopgap = new.stopgap();
         succeed(holder, stopgap, false).await?;
@@ -110,11 +146,28 @@ pub async fn replace_level(
     Ok(())
 }
 
+/// Gives an elastic level room for the pages of the one before it, as far as half of the free memory goes.
+fn make_room(mut level: Level, plan: LevelPlan, Size(held): Size) -> Level {
+    let bytes = held.min(available_memory().0 / 2);
+    let wanted = mlcache_level::capacity(plan.policy, bytes).unwrap_or(0);
+    let slots = level.capacity()..wanted.min(level.most_capacity());
+    if !slots.is_empty()
+        && (level.backing()).is_some_and(|backing| backing.provide(slots.clone()).is_ok())
+    {
+        level.set_capacity(slots.end);
+    }
+    level
+}
+
 async fn succeed(holder: &impl Holder, plan: LevelPlan, with_pages: bool) -> anyhow::Result<()> {
-    let successor = plan
+    let mut successor = plan
         .build()
         .await
         .with_context(|| format!("memory {}", plan.memory))?;
+    if plan.is_elastic && with_pages {
+        let held = holder.with_level(|level| level.memory());
+        successor = spawn_blocking(move || make_room(successor, plan, held)).await?;
+    }
     holder.with_level(|level| level.name_successor(successor));
     let mut next = with_pages.then_some(0);
     if with_pages {

@@ -3,7 +3,7 @@
 use std::io;
 
 use mlcache_policy::{ClientId, PolicyName, Slot};
-use mlcache_pool::{Pool, Replacing, Sharing};
+use mlcache_pool::{Pool, Replacing};
 use mlcache_protocol::{PAGE_BYTES, Page, PageRequest, RangeName};
 
 use crate::level::range_id;
@@ -64,20 +64,52 @@ fn counter(range: RangeName) -> usize {
 }
 
 impl Arena {
-    pub fn new(pages: u32, sharing: Sharing) -> Result<Self, MemoryError> {
-        Ok(Self {
-            pool: Pool::new(pages, sharing).map_err(MemoryError::Unavailable)?,
-            residents: vec![None; pages as usize],
+    /// The first `capacity` of the pool's slots must have memory.
+    pub fn new(pool: Pool, capacity: u32) -> Self {
+        Self {
+            pool,
+            residents: vec![None; capacity as usize],
             pages_by_range: vec![0; RANGE_COUNTERS],
-        })
+        }
     }
 
     pub fn capacity(&self) -> u32 {
         self.residents.len() as u32
     }
 
+    /// The pages beyond it are lost.
+    pub fn set_capacity(&mut self, capacity: u32) {
+        for slot in capacity..self.capacity() {
+            self.take(Slot(slot));
+        }
+        self.residents.resize(capacity as usize, None);
+    }
+
+    /// The page in `to` is lost, also if both are the same slot.
+    pub fn move_page(&mut self, from: Slot, to: Slot) {
+        if let Some(Resident { page, owner }) = self.take(from).filter(|_| from != to)
+            && let Some(bytes) = self.pool.page(from.0).map(|pinned| pinned.clone())
+        {
+            drop(self.put(to, page, owner, &bytes));
+        }
+    }
+
+    fn take(&mut self, slot: Slot) -> Option<Resident> {
+        let old = self.residents[slot.index()].take()?;
+        self.pages_by_range[counter(old.page.name.range())] -= 1;
+        self.pool.vacate(slot.0, &old.page);
+        Some(old)
+    }
+
     pub fn get(&self, slot: Slot) -> Option<&Resident> {
-        self.residents[slot.index()].as_ref()
+        self.residents.get(slot.index())?.as_ref()
+    }
+
+    /// Whether the slot has memory and no page.
+    pub fn is_vacant(&self, slot: Slot) -> bool {
+        self.residents
+            .get(slot.index())
+            .is_some_and(Option::is_none)
     }
 
     pub fn put<'a>(

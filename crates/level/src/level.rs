@@ -11,12 +11,13 @@ use mlcache_policy::{
     Above, BlockId, Bounds, ClicOptions, Departure, Hint, Lookup, Policy, PolicyName, RangeId,
     RangePlacement, Request, Seat, Slot, Stored, Tag, Wants,
 };
-use mlcache_pool::{Pinned, Sharing};
+use mlcache_pool::{Pinned, Pool, Sharing};
 use mlcache_protocol::{
     InstanceId, Offer, Page, PageRequest, RangeName, ReadItem, Report, Totals, WriteItem,
 };
 
 use crate::arena::{Arena, capacity};
+use crate::elastic::Refills;
 use crate::instances::Instances;
 use crate::sizing::Sizing;
 use crate::{MemoryError, Offered, Refusal, Storing};
@@ -34,6 +35,8 @@ pub struct Level {
     pub(crate) sizing: Option<Sizing>,
     pub(crate) successor: Option<Box<Level>>,
     pub(crate) shares: Vec<Share>,
+    pub(crate) is_elastic: bool,
+    refills: Refills,
     pool_id: NonZeroU64,
 }
 
@@ -78,12 +81,53 @@ impl Level {
         memory_bytes: u64,
         sharing: Sharing,
     ) -> Result<Self, MemoryError> {
-        let arena = Arena::new(capacity(policy_name, memory_bytes)?, sharing)?;
-        let seat = seat(arena.capacity());
-        let model = |capacity: u32| policy_name.build(Seat { capacity, ..seat }, clic);
+        let capacity = capacity(policy_name, memory_bytes)?;
+        let pool = Pool::new(capacity, sharing).map_err(MemoryError::Unavailable)?;
+        Ok(Self::over(
+            Arena::new(pool, capacity),
+            policy_name,
+            clic,
+            seat(capacity),
+        ))
+    }
+
+    /// It starts with `first_bytes`, and [`Self::set_capacity`] can take it up to `most_bytes`.
+    pub fn elastic(
+        policy_name: PolicyName,
+        clic: ClicOptions,
+        seat: fn(u32) -> Seat,
+        (first_bytes, most_bytes): (u64, u64),
+        sharing: Sharing,
+    ) -> Result<Self, MemoryError> {
+        let most = capacity(policy_name, most_bytes)?;
+        let first = capacity(policy_name, first_bytes)?.min(most);
+        let pool = Pool::elastic(most, sharing).map_err(MemoryError::Unavailable)?;
+        (pool.backing().into_iter())
+            .try_for_each(|backing| backing.provide(0..first))
+            .map_err(MemoryError::Unavailable)?;
+        let seat = seat(if policy_name.resizes() { first } else { most });
         Ok(Self {
+            is_elastic: true,
+            ..Self::over(Arena::new(pool, first), policy_name, clic, seat)
+        })
+    }
+
+    fn over(arena: Arena, policy_name: PolicyName, clic: ClicOptions, seat: Seat) -> Self {
+        let sizing = || {
+            Sizing::new(
+                policy_name,
+                clic,
+                Seat {
+                    capacity: arena.capacity(),
+                    ..seat
+                },
+            )
+        };
+        Self {
             totals: Totals::default(),
-            sizing: seat.is_last.then(|| Sizing::new(seat.capacity, model)),
+            sizing: seat.is_last.then(sizing),
+            is_elastic: false,
+            refills: Refills::default(),
             successor: None,
             shares: Vec::new(),
             policy_name,
@@ -94,7 +138,7 @@ impl Level {
             range_names: HashMap::default(),
             rejected_pages: 0,
             pool_id: NonZeroU64::MIN | RandomState::new().hash_one(0),
-        })
+        }
     }
 
     pub fn capacity(&self) -> u32 {
@@ -145,7 +189,12 @@ impl Level {
         if let Some(sizing) = &mut self.sizing {
             sizing.read(&item.page.name, request, item.mode());
         }
+        let mut is_refill = false;
         if let Lookup::Hit(slot) = lookup {
+            is_refill = self.arena.is_vacant(slot);
+            if is_refill {
+                self.refills.expect(item.page, slot);
+            }
             let found = self
                 .arena
                 .get(slot)
@@ -156,7 +205,7 @@ impl Level {
         self.totals.hits += u64::from(reading.slot.is_some());
         reading.onward = ReadItem::new(item.page, lookup.mode_below(item.mode()), item.scan);
         (reading.wanted, reading.tag, reading.onward.tag) =
-            (lookup.is_wanted(), tags.up, tags.down);
+            (lookup.is_wanted() || is_refill, tags.up, tags.down);
         reading
     }
 
@@ -187,11 +236,15 @@ impl Level {
         }
         let mut placed = None;
         let stored = self.policy.store(request, offer.arrival());
-        if let Stored::Placed {
-            slot,
-            demote: evicted,
-        } = stored
-        {
+        let place = match stored {
+            Stored::Placed { slot, demote } => Some((slot, demote)),
+            Stored::Present => (self.refills.take(&offer.page))
+                .filter(|&slot| self.arena.is_vacant(slot))
+                .map(|slot| (slot, None)),
+            Stored::Refused => None,
+        };
+        let has_memory = place.is_none_or(|(slot, _)| slot.0 < self.capacity());
+        if let Some((slot, evicted)) = place.filter(|_| has_memory) {
             if let Some(evicted) = evicted
                 && let Some(owner) = self.instances.id(evicted.client)
                 && let Some(resident) = self.arena.get(slot)
@@ -207,7 +260,7 @@ impl Level {
             placed = Some((old, self.arena.put(slot, offer.page, request.client, page)));
             self.totals.stores += 1;
         }
-        let kept = stored != Stored::Refused;
+        let kept = stored != Stored::Refused && has_memory;
         let arrival = offer
             .arrival()
             .below(kept && !self.policy.is_transient(request));

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod arena;
+mod elastic;
 mod instances;
 mod level;
 mod offers;
@@ -14,5 +15,5 @@ mod succession;
 pub use arena::{BYTES_PER_PAGE, MemoryError, bytes_per_page, capacity};
 pub use instances::Refusal;
 pub use level::{Level, Placed, Reading};
-pub use mlcache_pool::{Pinned, Sharing};
+pub use mlcache_pool::{Backing, Pinned, Remains, Sharing, release_remains};
 pub use offers::{Offered, Storing};

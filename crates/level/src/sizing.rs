@@ -4,7 +4,10 @@
 use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
-use mlcache_policy::{Above, Arrival, BlockId, ClientId, Hint, Lookup, Policy, ReadMode, Request};
+use mlcache_policy::{
+    Above, Arrival, BlockId, ClicOptions, ClientId, Hint, Lookup, Policy, PolicyName, ReadMode,
+    Request, Seat,
+};
 use mlcache_protocol::{PageName, Prediction};
 
 const FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
@@ -26,7 +29,11 @@ struct Model {
 }
 
 pub struct Sizing {
-    capacity: u32,
+    policy: PolicyName,
+    clic: ClicOptions,
+    seat: Seat,
+    /// The capacity for which the sample was chosen.
+    first_capacity: u32,
     /// One page in this many is in the sample.
     one_in: u32,
     models: Vec<Model>,
@@ -38,22 +45,49 @@ pub struct Sizing {
     awaited: Vec<Option<BlockId>>,
 }
 
+fn model_capacity(factor: f64, capacity: u32, one_in: u32) -> u32 {
+    (factor * f64::from(capacity) / f64::from(one_in)).ceil() as u32
+}
+
 impl Sizing {
-    /// `build` makes a policy for this many blocks.
-    pub fn new(capacity: u32, build: impl Fn(u32) -> Box<dyn Policy>) -> Self {
-        let one_in = capacity.div_ceil(BLOCKS).max(2);
+    /// `seat` is that of the level itself.
+    pub fn new(policy: PolicyName, clic: ClicOptions, seat: Seat) -> Self {
+        let one_in = seat.capacity.div_ceil(BLOCKS).max(2);
         let model = |factor: f64| Model {
             factor,
-            policy: build((factor * f64::from(capacity) / f64::from(one_in)).ceil() as u32),
+            policy: policy.build(
+                Seat {
+                    capacity: model_capacity(factor, seat.capacity, one_in),
+                    ..seat
+                },
+                clic,
+            ),
             misses: 0.0,
         };
         Self {
-            capacity,
+            policy,
+            clic,
+            seat,
+            first_capacity: seat.capacity,
             one_in,
             models: FACTORS.map(model).into(),
             reads: 0.0,
             sampled_reads: 0,
             awaited: vec![None; AWAITED],
+        }
+    }
+
+    /// The models follow the level. They start over once the sample no longer suits its size, which for models
+    /// that cannot change theirs is soon.
+    pub fn resize(&mut self, capacity: u32) {
+        let leeway = if self.policy.resizes() { 3.0 } else { 1.1 };
+        self.seat.capacity = capacity;
+        let change = f64::from(capacity) / f64::from(self.first_capacity);
+        if !(1.0 / leeway..leeway).contains(&change) {
+            *self = Self::new(self.policy, self.clic, self.seat);
+        }
+        for Model { factor, policy, .. } in &mut self.models {
+            policy.resize(model_capacity(*factor, capacity, self.one_in), &mut drop);
         }
     }
 
@@ -135,7 +169,7 @@ impl Sizing {
         let sampled = self.reads / f64::from(self.one_in);
         let prediction = |model: &Model| Prediction {
             factor: model.factor,
-            blocks: (model.factor * f64::from(self.capacity)) as u64,
+            blocks: (model.factor * f64::from(self.seat.capacity)) as u64,
             reads: self.reads,
             hit_ratio: (sampled >= LEAST_READS).then(|| (1.0 - model.misses / sampled).max(0.0)),
         };

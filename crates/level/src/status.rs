@@ -20,7 +20,7 @@ impl Level {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             policy: self.policy_name.to_string(),
             capacity_blocks: self.capacity(),
-            cached_blocks: self.policy.occupied(),
+            cached_blocks: self.policy.occupied().min(self.capacity()),
             instances: self.instance_statuses(),
             partitions: self.partition_statuses(),
             cached: self.cached_ranges(),

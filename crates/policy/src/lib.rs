@@ -35,6 +35,6 @@ pub use hierarchy::{Counts, Hierarchy, LevelCounts, Plan, Tally};
 pub use hint::{Hint, Pattern, Skew, SkewError};
 pub use name::{PolicyName, UnknownPolicy};
 pub use placement::{PartitionSummary, Placement, RangePlacement, Replacement, Wants};
-pub use policy::{Above, Departure, Evicted, Lookup, Policy, Stored, Tags};
+pub use policy::{Above, Departure, Evicted, Lookup, Policy, Removal, Stored, Tags};
 pub use request::{Arrival, BlockId, ClientId, RangeId, ReadMode, Request, Slot, Tag, WriteCause};
 pub use seat::Seat;

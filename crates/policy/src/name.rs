@@ -119,6 +119,11 @@ impl PolicyName {
         self == Self::Mc2Plus
     }
 
+    /// Whether it can change its capacity in place.
+    pub fn resizes(self) -> bool {
+        self == Self::Mc2Plus
+    }
+
     /// Whether its levels tell each other more than requests: tags, notices, lives or sizes.
     pub(crate) fn uses_tags(self) -> bool {
         matches!(

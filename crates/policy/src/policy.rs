@@ -67,6 +67,14 @@ pub struct Departure {
     pub demoted: bool,
 }
 
+/// A level that shrinks has evicted the block in `victim`, and has moved the one in its `last` slot there.
+/// The two may be the same slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Removal {
+    pub victim: Slot,
+    pub last: Slot,
+}
+
 /// The caches between a client and a level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Above {
@@ -87,7 +95,7 @@ impl Above {
 /// The management of one cache level.
 ///
 /// The policy promises that a block keeps its slot until [`Stored::Placed`] gives that slot to
-/// another block, and that `read`, `store` and `retire` take amortised logarithmic time at most.
+/// another block or [`Policy::resize`] moves it, and that `read`, `store` and `retire` take amortised logarithmic time at most.
 /// The caller promises to put the block's bytes in the slot before its next call.
 pub trait Policy: Send {
     fn read(&mut self, request: Request, mode: ReadMode) -> Lookup;
@@ -135,6 +143,9 @@ pub trait Policy: Send {
 
     /// Only a policy that [`crate::PolicyName::keeps_bounds`] heeds them. No block leaves until space is needed.
     fn set_bounds(&mut self, _client: ClientId, _bounds: Bounds) {}
+
+    /// Only a policy that [`crate::PolicyName::resizes`] heeds it. `removed` hears of each block that has to go.
+    fn resize(&mut self, _capacity: u32, _removed: &mut dyn FnMut(Removal)) {}
 
     /// This level's [`Above::life`], if it keeps track.
     fn life(&self, _client: ClientId) -> Option<f64> {

@@ -5,11 +5,13 @@
 
 #![allow(unsafe_code)]
 
+mod backing;
 mod index;
 mod pages;
 mod pool;
 mod view;
 
+pub use backing::{Backing, Remains, release_remains};
 pub use pages::{Pinned, Replacing};
 pub use pool::{Pool, Sharing};
 pub use view::View;

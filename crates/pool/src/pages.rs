@@ -1,4 +1,4 @@
-//! The pages, each behind a latch of its own, so that a level need not be locked while one is copied.
+//! The pages, each behind a latch, so that a level need not be locked while one is copied.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -8,6 +8,9 @@ use mlcache_protocol::{PAGE_BYTES, Page};
 use parking_lot::RawRwLock;
 use parking_lot::lock_api::RawRwLock as Latch;
 
+/// Slots this far apart share a latch, so that slots without memory cost none here either.
+const MOST_LATCHES: usize = 1 << 16;
+
 pub(crate) struct Pages {
     memory: MmapRaw,
     latches: Box<[RawRwLock]>,
@@ -15,7 +18,7 @@ pub(crate) struct Pages {
 
 impl Pages {
     pub fn new(memory: MmapRaw) -> Arc<Self> {
-        let latches = (0..memory.len() / PAGE_BYTES)
+        let latches = (0..MOST_LATCHES.min(memory.len() / PAGE_BYTES))
             .map(|_| RawRwLock::INIT)
             .collect();
         Arc::new(Self { memory, latches })
@@ -23,19 +26,35 @@ impl Pages {
 
     pub fn pin(self: &Arc<Self>, slot: usize) -> Option<Pinned> {
         Some(Pinned {
-            held: Some(self.latches.get(slot)?.lock_shared()),
+            held: Some(self.has(slot).then(|| self.latch(slot).lock_shared())?),
             pages: self.clone(),
             slot,
         })
     }
 
     pub fn replace<'a>(self: &Arc<Self>, slot: usize, bytes: &'a Page) -> Replacing<'a> {
+        assert!(self.has(slot));
         Replacing {
-            held: Some(self.latches[slot].lock_exclusive()),
+            held: Some(self.latch(slot).lock_exclusive()),
             pages: self.clone(),
             slot,
             bytes,
         }
+    }
+
+    /// Returns once nobody has the slot pinned or is replacing its page.
+    pub fn wait_for_users(&self, slot: usize) {
+        let held = self.latch(slot).lock_exclusive();
+        // SAFETY: it has just been taken from this latch.
+        unsafe { self.latch(slot).unlock_exclusive(held) };
+    }
+
+    fn has(&self, slot: usize) -> bool {
+        slot < self.memory.len() / PAGE_BYTES
+    }
+
+    fn latch(&self, slot: usize) -> &RawRwLock {
+        &self.latches[slot % MOST_LATCHES]
     }
 
     fn address(&self, slot: usize) -> *mut Page {
@@ -54,7 +73,7 @@ impl Deref for Pinned {
     type Target = Page;
 
     fn deref(&self) -> &Page {
-        // SAFETY: the slot has a latch, so it is within the memory, and this shares that latch.
+        // SAFETY: the slot is within the memory, and this shares its latch.
         unsafe { &*self.pages.address(self.slot) }
     }
 }
@@ -63,7 +82,7 @@ impl Drop for Pinned {
     fn drop(&mut self) {
         let Some(held) = self.held.take() else { return };
         // SAFETY: `pin` took it from this latch.
-        unsafe { self.pages.latches[self.slot].unlock_shared(held) };
+        unsafe { self.pages.latch(self.slot).unlock_shared(held) };
     }
 }
 
@@ -91,7 +110,7 @@ impl Drop for Replacing<'_> {
             self.pages
                 .address(self.slot)
                 .copy_from_nonoverlapping(self.bytes, 1);
-            self.pages.latches[self.slot].unlock_exclusive(held);
+            self.pages.latch(self.slot).unlock_exclusive(held);
         }
     }
 }

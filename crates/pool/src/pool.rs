@@ -1,4 +1,4 @@
-//! The level's side: memory that is all taken at the start.
+//! The level's side of its page memory.
 
 use std::fs::File;
 use std::io;
@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use memmap2::{Advice, MmapMut, MmapOptions};
 use mlcache_protocol::{PAGE_BYTES, Page, PageRequest};
-use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, memfd_create};
 
+use crate::backing::Backing;
 use crate::index::Index;
 use crate::pages::{Pages, Pinned, Replacing};
 
@@ -23,32 +23,29 @@ pub enum Sharing {
 
 pub struct Pool {
     pages: Arc<Pages>,
+    slots: u32,
+    /// A private pool of a fixed size has no file.
+    backing: Option<Arc<Backing>>,
     shared: Option<Shared>,
 }
 
 struct Shared {
-    file: File,
+    read_only: File,
     index: MmapMut,
-    capacity: u32,
 }
 
 impl Pool {
+    /// It takes all its memory now.
     pub fn new(capacity: u32, sharing: Sharing) -> io::Result<Self> {
         // Also for a file, whose size the kernel does not check against the memory that there is.
-        let pages = MmapMut::map_anon(capacity as usize * PAGE_BYTES)?;
-        let (mut pages, shared) = match sharing {
-            Sharing::Private => (pages, None),
-            Sharing::Readable => {
-                drop(pages);
-                match Self::in_file(capacity) {
-                    // Linux before 5.1 cannot seal it.
-                    Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-                        return Self::new(capacity, Sharing::Private);
-                    }
-                    pool => pool?,
-                }
-            }
-        };
+        let mut pages = MmapMut::map_anon(capacity as usize * PAGE_BYTES)?;
+        let (mut backing, mut shared) = (None, None);
+        if sharing == Sharing::Readable {
+            drop(pages);
+            let file = backing.insert(Backing::new(capacity)?);
+            file.provide(0..capacity)?;
+            (pages, shared) = map(file, capacity, sharing)?;
+        }
         // Huge pages only save time, so a kernel without them is fine.
         let _ = pages.advise(Advice::HugePage);
         // A shortage should show now, and no request should wait for a page fault.
@@ -56,47 +53,39 @@ impl Pool {
             .iter_mut()
             .step_by(OS_PAGE_BYTES)
             .for_each(|byte| *byte = 1);
-        let pages = Pages::new(pages.into());
-        Ok(Self { pages, shared })
+        Ok(Self {
+            pages: Pages::new(pages.into()),
+            slots: capacity,
+            backing: backing.map(Arc::new),
+            shared,
+        })
     }
 
-    fn in_file(capacity: u32) -> io::Result<(MmapMut, Option<Shared>)> {
-        let file = File::from(memfd_create(
-            "mlcache",
-            MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
-        )?);
-        let (index_bytes, page_bytes) = (Index::bytes(capacity), capacity as usize * PAGE_BYTES);
-        file.set_len((index_bytes + page_bytes) as u64)?;
-        // SAFETY: the two do not overlap, and the seals leave no other way to change the file.
-        let map = |offset: usize, bytes: usize| unsafe {
-            MmapOptions::new()
-                .offset(offset as u64)
-                .len(bytes)
-                .map_mut(&file)
-        };
-        let (index, pages) = (map(0, index_bytes)?, map(index_bytes, page_bytes)?);
-        fcntl_add_seals(
-            &file,
-            SealFlags::SHRINK | SealFlags::GROW | SealFlags::FUTURE_WRITE | SealFlags::SEAL,
-        )?;
-        // Were a reader to touch a hole first, a shortage would be a SIGBUS in PostgreSQL.
-        fallocate(
-            &file,
-            FallocateFlags::empty(),
-            0,
-            (index_bytes + page_bytes) as u64,
-        )?;
-        let shared = Some(Shared {
-            file,
-            index,
-            capacity,
-        });
-        Ok((pages, shared))
+    /// Its slots have no memory until [`Backing::provide`] gives them some.
+    pub fn elastic(slots: u32, sharing: Sharing) -> io::Result<Self> {
+        let backing = Backing::new(slots)?;
+        let (pages, shared) = map(&backing, slots, sharing)?;
+        Ok(Self {
+            pages: Pages::new(pages.into()),
+            slots,
+            backing: Some(Arc::new(backing)),
+            shared,
+        })
+    }
+
+    /// This counts those that have no memory too.
+    pub fn slots(&self) -> u32 {
+        self.slots
+    }
+
+    /// It can be used while the level is unlocked.
+    pub fn backing(&self) -> Option<&Arc<Backing>> {
+        self.backing.as_ref()
     }
 
     /// Nobody can change the pool through it.
     pub fn file(&self) -> Option<BorrowedFd<'_>> {
-        self.shared.as_ref().map(|shared| shared.file.as_fd())
+        self.shared.as_ref().map(|shared| shared.read_only.as_fd())
     }
 
     pub fn page(&self, slot: u32) -> Option<Pinned> {
@@ -111,16 +100,49 @@ impl Pool {
         new: &PageRequest,
         bytes: &'a Page,
     ) -> Replacing<'a> {
-        // SAFETY: it is mapped for this capacity, and used nowhere else.
-        let index = (self.shared.as_mut())
-            .map(|shared| unsafe { Index::at(shared.index.as_mut_ptr(), shared.capacity) });
-        if let Some((index, old)) = index.as_ref().zip(old) {
+        if let Some((index, old)) = self.index().zip(old) {
             index.remove(old, slot);
         }
         let replacing = self.pages.replace(slot as usize, bytes);
-        if let Some(index) = index {
+        if let Some(index) = self.index() {
             index.add(new, slot);
         }
         replacing
     }
+
+    /// `old` is what the slot holds. Afterwards no thread uses the slot, so its memory can be released.
+    pub fn vacate(&mut self, slot: u32, old: &PageRequest) {
+        if let Some(index) = self.index() {
+            index.remove(old, slot);
+        }
+        self.pages.wait_for_users(slot as usize);
+    }
+
+    fn index(&mut self) -> Option<Index<'_>> {
+        // SAFETY: it is mapped for this many slots, and used nowhere else.
+        (self.shared.as_mut())
+            .map(|shared| unsafe { Index::at(shared.index.as_mut_ptr(), self.slots) })
+    }
+}
+
+/// Maps the pages, and for a readable pool the index.
+fn map(backing: &Backing, slots: u32, sharing: Sharing) -> io::Result<(MmapMut, Option<Shared>)> {
+    // SAFETY: the two parts do not overlap, the file cannot shrink, and no reader can write to it.
+    let part = |offset: u64, bytes: usize| unsafe {
+        MmapOptions::new()
+            .offset(offset)
+            .len(bytes)
+            .map_mut(&backing.file)
+    };
+    let shared = match sharing {
+        Sharing::Private => None,
+        Sharing::Readable => Some(Shared {
+            read_only: backing.read_only()?,
+            index: part(0, backing.index_bytes as usize)?,
+        }),
+    };
+    Ok((
+        part(backing.index_bytes, slots as usize * PAGE_BYTES)?,
+        shared,
+    ))
 }

@@ -29,6 +29,23 @@ pub struct Report {
     /// Added by a proxy that has a level.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub proxy: Option<ProxyLevel>,
+    /// An instance that reads through the OS cache says how that fares. One that bypasses it says nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub os_cache: Option<OsCacheUse>,
+}
+
+/// A server on the instance's host decides from this whether to take the OS cache's place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OsCacheUse {
+    /// The blocks of the ranges that the instance reads more than once.
+    pub data_blocks: u64,
+    /// The OS cache could hold this many blocks now, for all the host's instances together.
+    pub room_blocks: u64,
+    /// The OS cache often lacks pages that it has held before.
+    pub is_missing: bool,
+    /// The instance has read its data again, although that seemed to fit.
+    pub is_rereading: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -82,6 +99,9 @@ pub struct Placement {
     /// The nearest level has a pool that instances may read. The number is new for each that there is.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pool: Option<NonZeroU64>,
+    /// The server is on the instance's host, which is short of memory, so the OS cache should not hold its pages too.
+    #[serde(default)]
+    pub replaces_os_cache: bool,
 }
 
 /// In blocks: what a level means to keep of a range for this instance, and what it has.

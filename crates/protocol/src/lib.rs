@@ -15,7 +15,7 @@ mod trace;
 pub use answers::{ANSWER_HEAD_BYTES, Answer, Answers, MAX_DEPARTURES, PoolInfo, Source};
 pub use control::{
     MAX_HINTS, MAX_INSTANCES, MAX_LISTED_PARTITIONS, MAX_NAME_BYTES, MAX_SKEW_PAIRS, Notice,
-    Placement, ProxyLevel, RangePlacement, Report,
+    OsCacheUse, Placement, ProxyLevel, RangePlacement, Report,
 };
 pub use counters::Counters;
 pub use data::{

@@ -109,6 +109,12 @@ fn the_largest_control_messages_fit_in_a_frame_and_larger_ones_are_refused() {
         hints: vec![hint.clone(); MAX_HINTS],
         buffers: u32::MAX,
         lost_events: u64::MAX,
+        os_cache: Some(OsCacheUse {
+            data_blocks: u64::MAX,
+            room_blocks: u64::MAX,
+            is_missing: true,
+            is_rereading: true,
+        }),
         proxy: Some(ProxyLevel {
             blocks: u32::MAX,
             life: Some(0.1),

@@ -7,7 +7,9 @@ use libc::{FILE, iovec, mode_t, off_t};
 use nix::errno::Errno;
 
 use super::imports::Redirection;
-use super::{Outcome, announced, call, descriptors, direct, files, os_cache, outcome_of, write};
+use super::{
+    Outcome, announced, call, descriptors, direct, dormant, files, os_cache, outcome_of, write,
+};
 use crate::postgres::array;
 use crate::shared::{self, Shared};
 
@@ -112,6 +114,9 @@ unsafe extern "C" fn pread(fd: c_int, buffer: *mut c_void, bytes: usize, offset:
         iov_len: bytes,
     };
     intercept(real, |shared, real| {
+        if dormant::dormancy(shared).is_some() {
+            return dormant::read(shared, fd, buffer.cast(), real);
+        }
         // SAFETY: the buffer is the caller's to fill.
         unsafe { call::read(shared, fd, &[part], offset) }.unwrap_or_else(real)
     })
@@ -121,8 +126,16 @@ unsafe extern "C" fn preadv(fd: c_int, parts: *const iovec, count: c_int, offset
     // SAFETY: the caller's arguments.
     let real = || unsafe { libc::preadv(fd, parts, count, offset) };
     intercept(real, |shared, real| {
-        // SAFETY: there are that many parts, and they are the caller's to fill.
-        unsafe { call::read(shared, fd, array(parts, count), offset) }.unwrap_or_else(real)
+        // SAFETY: there are that many parts.
+        let parts = unsafe { array(parts, count) };
+        if let Some(first) = parts
+            .first()
+            .filter(|_| dormant::dormancy(shared).is_some())
+        {
+            return dormant::read(shared, fd, first.iov_base.cast(), real);
+        }
+        // SAFETY: the parts are the caller's to fill.
+        unsafe { call::read(shared, fd, parts, offset) }.unwrap_or_else(real)
     })
 }
 

@@ -28,6 +28,7 @@ mod buffers;
 mod call;
 mod descriptors;
 mod direct;
+mod dormant;
 mod early;
 mod files;
 mod hooks;
@@ -52,6 +53,8 @@ use nix::errno::Errno;
 use pgrx::pg_sys;
 use zerocopy::{FromBytes, IntoBytes};
 
+pub use self::dormant::{Dormancy, dormancy};
+pub use self::os_cache::is_direct;
 pub use self::survey::{Learn, forget_file, known_blocks, survey_file};
 use crate::postgres::{ProcessLocal, setting};
 use crate::shared::Shared;

@@ -12,7 +12,8 @@ use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
 use super::Location;
 use super::call::MAX_BLOCKS;
 use crate::postgres::ProcessLocal;
-use crate::settings::{OS_CACHE, OsCache};
+use crate::settings::{self, OsCache};
+use crate::shared::{self, OsCacheRole};
 
 /// The same on every architecture. Linux has it from 6.5.
 const SYS_CACHESTAT: libc::c_long = 451;
@@ -34,8 +35,19 @@ pub fn is_direct() -> bool {
     IS_DIRECT.get()
 }
 
+/// Whether the tier is asked before the OS cache, and the pages that it takes are dropped from there.
+/// The answer may change at any time, so nothing but speed may depend on it.
 pub fn is_bypassed() -> bool {
-    OS_CACHE.get() == OsCache::Bypass || is_direct()
+    settings::os_cache() == OsCache::Bypass || is_direct() || is_replaced()
+}
+
+/// Whether that is the choice of `auto`. The OS cache then still keeps what the tier does not want.
+pub fn is_replaced() -> bool {
+    settings::os_cache() == OsCache::Auto
+        && settings::is_enabled()
+        && shared::get().is_some_and(|shared| {
+            shared.modes.role() == OsCacheRole::Replaced && shared.link.is_up()
+        })
 }
 
 /// Whether it has all of this many blocks. Starts no read, as `RWF_NOWAIT` would.

@@ -15,12 +15,12 @@ use super::call::Call;
 use super::offers::{demote, queue, sending};
 use super::purpose::Purpose;
 use super::{
-    Location, Outcome, WHOLE_PAGE, ahead, announced, descriptors, direct, os_cache, outcome_of,
-    steering, streak, tier,
+    Location, Outcome, WHOLE_PAGE, ahead, announced, descriptors, direct, dormant, os_cache,
+    outcome_of, steering, streak, tier,
 };
 use crate::postgres::is_in_parallel_mode;
-use crate::settings;
-use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared};
+use crate::settings::{self, OsCache};
+use crate::shared::{Elsewhere, Epoch, RelationState, Resident, Shared, Warming};
 
 const LEAVES_PER_INNER_PAGE: u32 = 256;
 
@@ -39,9 +39,13 @@ pub struct Read<'a> {
     /// With others that are still to come.
     is_announced: bool,
     had_victim: bool,
+    /// The tier is busy, so it was not asked.
+    is_shed: bool,
     is_in_os_cache: bool,
     asked: Option<Asked>,
     ticket: Option<Ticket>,
+    /// The read goes to the file although the tier may have the page.
+    warming: Option<Warming<'a>>,
 }
 
 pub enum Step {
@@ -56,7 +60,7 @@ struct Asked {
     entry: Entry,
     source: Source,
     tag: Tag,
-    /// The tier has none of the range, so this is from its last word on that.
+    /// The tier is busy or has none of the range, so this is from its last word on the range.
     is_assumed: bool,
 }
 
@@ -85,8 +89,10 @@ impl<'a> Read<'a> {
             had_victim: victim.is_some(),
             is_in_os_cache: (call.in_os_cache)
                 .unwrap_or_else(|| os_cache::holds(call.fd, &location, 1)),
+            is_shed: false,
             asked: None,
             ticket: None,
+            warming: None,
             location,
             page,
             call,
@@ -102,8 +108,11 @@ impl<'a> Read<'a> {
             return Step::NeedsFile;
         }
         let (map, Location { file, block }) = (self.shared.map, self.location);
-        self.asked = self
-            .epoch
+        if settings::os_cache() == OsCache::Auto && !os_cache::is_direct() {
+            self.warming = self.shared.modes.begin_warming();
+        }
+        self.asked = (self.epoch)
+            .filter(|_| self.warming.is_none())
             .and_then(|epoch| Some(self.ask(epoch, map.lookup(&file, block)?)));
         if let Some(asked) = self.asked.filter(|asked| asked.source.is_hit()) {
             let (outcome, is_below) = self.accept(asked.source, &asked.entry);
@@ -122,13 +131,23 @@ impl<'a> Read<'a> {
     }
 
     pub fn complete(mut self, outcome: Outcome, nanos: u64) {
+        let is_quick = nanos < streak::QUICK_NANOS;
+        // A page that the OS cache is said to hold may still be on its way there, with the kernel's read-ahead.
+        if !is_quick {
+            dormant::note_wait(self.shared);
+        }
         if self.is_in_os_cache && (!self.call.is_presumed || streak::confirm(nanos)) {
             self.count(|counters| &counters.os_cache_hits, 1);
             return self.finish(outcome, false);
         }
-        self.count(|counters| &counters.disk_nanos, nanos);
-        self.count(|counters| &counters.disk_reads, 1);
-        self.shared.pace.note_disk_read(nanos);
+        // Reads in order are quick too when we have had the kernel fetch them ahead.
+        if is_quick && os_cache::is_replaced() && self.ahead.is_none() && !self.is_announced {
+            self.count(|counters| &counters.os_cache_hits, 1);
+        } else {
+            self.count(|counters| &counters.disk_nanos, nanos);
+            self.count(|counters| &counters.disk_reads, 1);
+            self.shared.pace.note_disk_read(nanos);
+        }
         let filled = self.learn(outcome);
         self.finish(outcome, filled);
     }
@@ -136,18 +155,13 @@ impl<'a> Read<'a> {
     /// Notes what the buffer holds now. `is_below` if the tier has that, or is being sent it.
     fn finish(&self, outcome: Outcome, is_below: bool) {
         let Location { file, block } = self.location;
+        let part = Entry::part_of(self.page, file.name.fork);
         if os_cache::is_bypassed() {
-            let hit = self.asked.is_some_and(|asked| asked.source.is_hit());
-            os_cache::drop_behind(
-                self.call.fd,
-                &self.location,
-                !hit || settings::VERIFY.get() > 0.0,
-            );
+            self.drop_from_os_cache(part, is_below);
         }
         if outcome != WHOLE_PAGE {
             return;
         }
-        let part = Entry::part_of(self.page, file.name.fork);
         if let Some(relation) = self.relation {
             let range = relation.range(part);
             note_in_profile(&range.profile, self.purpose, part, self.location.number());
@@ -176,6 +190,19 @@ impl<'a> Read<'a> {
         }));
     }
 
+    /// Under `auto`, a page that the tier neither has nor will be sent may stay, unless a scan has read it.
+    fn drop_from_os_cache(&self, part: Part, is_below: bool) {
+        let is_hit = self.asked.is_some_and(|asked| asked.source.is_hit());
+        let was_read_from_file = !is_hit || settings::VERIFY.get() > 0.0;
+        if !os_cache::is_replaced() || self.is_scan() || self.ahead.is_some() {
+            os_cache::drop_behind(self.call.fd, &self.location, was_read_from_file);
+        } else if was_read_from_file
+            && (is_below || sending(self.shared, self.relation, part).wants.demotes)
+        {
+            os_cache::drop_blocks(self.call.fd, self.location.block..self.location.block + 1);
+        }
+    }
+
     /// PostgreSQL will drop the page at once, so the read is a READ-SAVE.
     fn is_scan(&self) -> bool {
         self.purpose.is_scan()
@@ -197,15 +224,7 @@ impl<'a> Read<'a> {
             (self.relation).is_some_and(|relation| relation.range(entry.part).is_absent());
         let (source, tag) = if is_assumed {
             self.shared.note_read(&item);
-            let is_wanted = self.is_wanted(None, entry.part);
-            (
-                if is_wanted {
-                    Source::Wanted
-                } else {
-                    Source::Miss
-                },
-                Tag::NONE,
-            )
+            self.assumed_answer(entry.part)
         } else {
             self.answer(epoch, &item)
                 .unwrap_or((Source::Unavailable, Tag::NONE))
@@ -228,7 +247,15 @@ impl<'a> Read<'a> {
             entry,
             source,
             tag,
-            is_assumed,
+            is_assumed: is_assumed || self.is_shed,
+        }
+    }
+
+    /// Stands in for an answer that was not asked for.
+    fn assumed_answer(&self, part: Part) -> (Source, Tag) {
+        match self.is_wanted(None, part) {
+            true => (Source::Wanted, Tag::NONE),
+            false => (Source::Miss, Tag::NONE),
         }
     }
 
@@ -245,6 +272,9 @@ impl<'a> Read<'a> {
         } else if let Some(source) = direct::read(shared, epoch, self.call.fd, &item.page, page) {
             shared.note_read(item);
             return Some((source, Tag::NONE));
+        } else if !shared.pace.admits() {
+            self.is_shed = true;
+            return Some(self.assumed_answer(item.page.name.part));
         } else if let Some(blocks) = self.ahead {
             // In a parallel query or an I/O worker, the blocks further on go to others.
             let is_alone = !self.call.issuer.is_other() && !is_in_parallel_mode();

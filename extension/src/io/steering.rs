@@ -21,7 +21,7 @@ static SPARE: ProcessLocal<[Cell<usize>; MOST_SPARE]> =
 static SPARE_COUNT: ProcessLocal<Cell<usize>> = ProcessLocal::new(Cell::new(0));
 
 pub fn install() {
-    // SAFETY: the callback is guarded, and the postmaster's children inherit it.
+    // SAFETY: the callback guards its work, and the postmaster's children inherit it.
     unsafe { pg_sys::RegisterXactCallback(Some(at_transaction_event), std::ptr::null_mut()) };
 }
 
@@ -40,11 +40,14 @@ pub(super) fn steer(buffer: &Buffer<'_>, standing: Standing) {
 }
 
 /// By now most pins are gone. And the free list has a lock, which a file hook may not take (rule 7).
+extern "C-unwind" fn at_transaction_event(_event: pg_sys::XactEvent::Type, _arg: *mut c_void) {
+    if SPARE_COUNT.get() > 0 {
+        free_spare_buffers();
+    }
+}
+
 #[pg_guard]
-unsafe extern "C-unwind" fn at_transaction_event(
-    _event: pg_sys::XactEvent::Type,
-    _arg: *mut c_void,
-) {
+extern "C-unwind" fn free_spare_buffers() {
     for index in &SPARE[..SPARE_COUNT.replace(0)] {
         // SAFETY: it came from a `Buffer`, and this is no file hook.
         unsafe { buffers::free_if_unused(index.get()) };

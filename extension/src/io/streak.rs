@@ -9,7 +9,7 @@ use crate::postgres::ProcessLocal;
 
 const LONG_ENOUGH: u32 = 256;
 /// No disk answers within this, and the OS cache always does unless the process is descheduled.
-const QUICK_NANOS: u64 = 20_000;
+pub const QUICK_NANOS: u64 = 20_000;
 
 const CALLS_PER_CHECK: u32 = 64;
 

@@ -61,8 +61,8 @@ pub fn ask<T>(
 }
 
 /// Makes one request, which may take `mlcache.timeout` at most. What arrives is not verified.
-/// A failure closes the connection, so that no late reply is ever read, and takes the link down.
-/// So does a tier that has become slower than the disk.
+/// A failure closes the connection, so that no late reply is ever read. No process asks again until the sender
+/// has found out whether the tier is busy or gone.
 ///
 /// On the early lane, only a timeout counts against the link: a daemon may have no room for a second
 /// connection, or may have given up on an answer that lay too long. `pages` is 0 if none are awaited.
@@ -74,7 +74,11 @@ pub fn ask_on<T>(
     request: impl FnOnce(&mut Connection, Instant) -> Result<T, Error>,
 ) -> Option<T> {
     // An earlier request for the same read may have waited in vain.
-    shared.link.epoch().filter(|&now| now == epoch)?;
+    let shedding = &shared.pace.shedding;
+    shared
+        .link
+        .epoch()
+        .filter(|&now| now == epoch && !shedding.is_paused())?;
     let started = Instant::now();
     let deadline = started + settings::timeout();
     let answer = settings::with_proxy_socket(|socket: &Path| {
@@ -91,12 +95,11 @@ pub fn ask_on<T>(
         Lane::Usual => answer.is_err(),
         Lane::Early => matches!(answer, Err(Error::TimedOut)),
     };
-    if pages > 0 {
-        shared.pace.note_answer(pages, started.elapsed());
-    }
-    if has_failed || shared.pace.is_slow() {
-        shared.link.take_down(epoch);
+    if has_failed && shared.link.epoch() == Some(epoch) {
+        shedding.note_failure();
         shared.alarm.wake();
+    } else if pages > 0 {
+        shedding.note_answer(started.elapsed() > shared.pace.limit(pages));
     }
     answer.ok()
 }

@@ -11,7 +11,8 @@ use pgrx::pg_sys::{self, BackendType};
 
 use super::buffers::Buffer;
 use super::{
-    Aligned, Location, Outcome, WHOLE_PAGE, descriptors, files, offers, os_cache, outcome_of,
+    Aligned, Location, Outcome, WHOLE_PAGE, descriptors, dormant, files, offers, os_cache,
+    outcome_of,
 };
 use crate::settings;
 use crate::shared::{Elsewhere, Resident, Shared};
@@ -27,8 +28,9 @@ pub unsafe fn write(
     offset: off_t,
     real: &dyn Fn() -> Outcome,
 ) -> Outcome {
+    let is_learnt = settings::is_enabled() && dormant::dormancy(shared).is_none();
     let location = descriptors::relation(fd).and_then(|file| Location::of(file, offset, bytes));
-    let Some(location) = location.filter(|_| settings::ENABLED.get()) else {
+    let Some(location) = location.filter(|_| is_learnt) else {
         let end = offset.checked_add_unsigned(bytes as u64);
         return files::change(shared, fd, end.map(|end| offset..end), real);
     };

@@ -12,16 +12,13 @@ use crate::version;
 static COUNTED: ProcessLocal<Cell<i64>> = ProcessLocal::new(Cell::new(0));
 
 pub fn install() {
-    // SAFETY: the callback is guarded, and the postmaster's children inherit it.
+    // SAFETY: the callback does not unwind, and the postmaster's children inherit it.
     unsafe { pg_sys::RegisterXactCallback(Some(at_transaction_event), std::ptr::null_mut()) };
 }
 
-/// Catches the statements that have no plan, such as VACUUM.
-#[pg_guard]
-unsafe extern "C-unwind" fn at_transaction_event(
-    _event: pg_sys::XactEvent::Type,
-    _arg: *mut c_void,
-) {
+/// Catches the statements that have no plan, such as VACUUM, and all of a dormant instance's.
+/// It can neither raise an error nor panic, so it does without the cost of a guard.
+extern "C-unwind" fn at_transaction_event(_event: pg_sys::XactEvent::Type, _arg: *mut c_void) {
     super::sampling::end();
     if let Some(shared) = shared::get() {
         count_for_instance(shared);

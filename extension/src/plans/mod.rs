@@ -21,8 +21,13 @@ use pgrx::prelude::*;
 pub use self::running::{is_running, scans_through_ring};
 pub use self::sampling::is_passing_over;
 pub use self::sizes::{Freshness, measure};
+use crate::io::{self, Dormancy};
 use crate::postgres::ProcessLocal;
 use crate::shared;
+
+/// While all the data is in RAM, a plan of this cost is still walked. That is little beside running it, and such
+/// a query may be the one that reads the volume again.
+const WALKED_WHILE_IN_RAM: f64 = 1000.0;
 
 // pgrx's own declarations of these are guarded.
 unsafe extern "C-unwind" {
@@ -47,6 +52,19 @@ pub fn install() {
         pg_sys::ExecutorStart_hook = Some(start);
         pg_sys::ExecutorEnd_hook = Some(end);
     }
+}
+
+#[inline]
+fn dormancy() -> Option<Dormancy> {
+    shared::get().and_then(io::dormancy)
+}
+
+/// Whether [`explained`] is running.
+fn is_explaining() -> bool {
+    let accesses = EXPLAINED.take();
+    let is_explaining = accesses.is_some();
+    EXPLAINED.set(accesses);
+    is_explaining
 }
 
 /// The accesses of the plans that `explain` has PostgreSQL explain.
@@ -74,7 +92,12 @@ unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
         } else {
             (*(*(*query).planstate).plan).total_cost
         };
-        if let Some(weight) = sampling::weight(query, cost) {
+        let is_skipped = match dormancy() {
+            None => false,
+            Some(Dormancy::AllInRam) => cost < WALKED_WHILE_IN_RAM,
+            Some(Dormancy::Unused) => !is_explained,
+        };
+        if !is_skipped && let Some(weight) = sampling::weight(query, cost) {
             started(query, flags, output, weight);
         }
     }
@@ -83,11 +106,16 @@ unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: c_int) {
 unsafe extern "C-unwind" fn end(query: *mut pg_sys::QueryDesc) {
     // SAFETY: as in `start`.
     unsafe {
-        if sampling::end() != query
-            || !(*(*query).estate)
-                .es_tuple_routing_result_relations
-                .is_null()
-        {
+        let has_work = match dormancy() {
+            None => {
+                sampling::end() != query
+                    || !(*(*query).estate)
+                        .es_tuple_routing_result_relations
+                        .is_null()
+            }
+            Some(_) => is_running(),
+        };
+        if has_work {
             ending(query);
         }
         NEXT_END_HOOK.unwrap_or(standard_ExecutorEnd)(query);

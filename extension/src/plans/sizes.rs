@@ -58,7 +58,7 @@ unsafe extern "C-unwind" fn planned(
         if let Some(next) = NEXT_HOOK {
             next(root, oid, is_parent, table);
         }
-        if !is_parent {
+        if !is_parent && (super::dormancy().is_none() || super::is_explaining()) {
             remember(oid, table);
         }
     }

@@ -1,6 +1,7 @@
 //! The `mlcache.*` settings. Reading one allocates nothing, so hooks may.
 
 mod session;
+mod steering;
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
@@ -11,7 +12,10 @@ use mlcache_protocol::MAX_NAME_BYTES;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use pgrx::prelude::*;
 
-pub use self::session::{Choices, ENABLED, OS_CACHE, OsCache, READ_AHEAD_BLOCKS, VERIFY, timeout};
+pub use self::session::{
+    Choices, ENABLED, OsCache, READ_AHEAD_BLOCKS, VERIFY, is_enabled, os_cache, timeout,
+};
+pub use self::steering::{Steering, steering};
 
 pub const MAX_SOCKET_PATH_BYTES: usize = 107;
 const BLOCKS_PER_MB: i32 = 128;
@@ -20,13 +24,13 @@ type Text = GucSetting<Option<CString>>;
 
 static PROXY_SOCKET: Text = Text::new(Some(c"/run/mlcache/proxy.sock"));
 static INSTANCE_NAME: Text = Text::new(Some(c""));
-pub static STEER_BUFFERS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static HINT_HALF_LIFE_S: GucSetting<i32> = GucSetting::<i32>::new(60);
 pub static TRACKED_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024 * BLOCKS_PER_MB);
 pub static QUEUE_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(8 * BLOCKS_PER_MB);
 
 pub static SAVE_MAP: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static SURVEY_BLOCKS_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(16 * BLOCKS_PER_MB);
+/// With -1, the survey goes as fast as the volume allows beside the queries.
+pub static SURVEY_BLOCKS_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(-1);
 
 pub fn hint_half_life() -> Duration {
     Duration::from_secs(HINT_HALF_LIFE_S.get() as u64)
@@ -74,14 +78,6 @@ pub fn define() {
         Some(check_name),
     );
     GucRegistry::define_bool_guc(
-        c"mlcache.steer_buffers",
-        c"Have shared_buffers keep the ranges that the hints value most.",
-        c"",
-        &STEER_BUFFERS,
-        GucContext::Sighup,
-        GucFlags::empty(),
-    );
-    GucRegistry::define_bool_guc(
         c"mlcache.save_map",
         c"Save the page map at a clean shutdown, so that the first queries after it hit.",
         c"",
@@ -90,6 +86,7 @@ pub fn define() {
         GucFlags::empty(),
     );
     session::define();
+    steering::define();
     for (name, meaning, setting, (least, most), context, unit) in [
         (
             c"mlcache.hint_half_life",
@@ -101,9 +98,9 @@ pub fn define() {
         ),
         (
             c"mlcache.survey_rate",
-            c"The most that the background survey reads in a second; 0 for no such survey.",
+            c"The most that the background survey reads in a second; -1 for what the volume can spare, 0 for no survey.",
             &SURVEY_BLOCKS_PER_SECOND,
-            (0, 1 << 30),
+            (-1, 1 << 30),
             GucContext::Sighup,
             GucFlags::UNIT_BLOCKS,
         ),

@@ -16,10 +16,12 @@ pub enum OsCache {
     Prefer,
     #[name = c"bypass"]
     Bypass,
+    #[name = c"auto"]
+    Auto,
 }
 
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static OS_CACHE: GucSetting<OsCache> = GucSetting::<OsCache>::new(OsCache::Prefer);
+static OS_CACHE: GucSetting<OsCache> = GucSetting::<OsCache>::new(OsCache::Auto);
 pub static READ_AHEAD_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(MAX_BATCH as i32);
 pub static VERIFY: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 static TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(50);
@@ -52,6 +54,24 @@ impl Choices {
             *TIMEOUT_MS.as_ptr() = timeout as i32;
             *READ_AHEAD_BLOCKS.as_ptr() = read_ahead as i32;
         }
+    }
+}
+
+/// Every hook asks this, so it reads the variable without the checks of [`GucSetting::get`].
+#[inline]
+pub fn is_enabled() -> bool {
+    // SAFETY: it is this process's own variable.
+    unsafe { *ENABLED.as_ptr() }
+}
+
+/// As [`is_enabled`], it is read without checks.
+#[inline]
+pub fn os_cache() -> OsCache {
+    // SAFETY: it is this process's own variable, which holds the place of a variant.
+    match unsafe { *OS_CACHE.as_ptr() } {
+        0 => OsCache::Prefer,
+        1 => OsCache::Bypass,
+        _ => OsCache::Auto,
     }
 }
 
@@ -93,7 +113,7 @@ pub fn define() {
         );
         GucRegistry::define_enum_guc_with_hooks(
             c"mlcache.os_cache",
-            c"Whether to prefer the OS cache to the tier, or keep relation pages out of it.", c"",
+            c"Whether to prefer the OS cache to the tier, keep relation pages out of it, or choose by the memory.", c"",
             &OS_CACHE, Suset, no_unit, None, Some(assign_int::<1>), None,
         );
         GucRegistry::define_float_guc_with_hooks(

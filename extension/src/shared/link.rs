@@ -11,7 +11,7 @@ unsafe extern "C" {
     fn WakeupRecovery();
 }
 
-/// Any process takes the link down. Only the worker brings it up, so a dead tier costs a backend nothing.
+/// Only the worker takes the link down and brings it up, so a dead tier costs a backend nothing.
 #[derive(FromZeros)]
 pub struct Link {
     /// Between down and up, so they are odd while the tier is up.

@@ -5,6 +5,8 @@ mod choices;
 mod frames;
 mod ledgers;
 mod link;
+mod modes;
+mod outages;
 mod pace;
 mod relations;
 mod tracing;
@@ -26,6 +28,8 @@ use self::choices::Published;
 pub use self::frames::{Elsewhere, Frame, Resident};
 pub use self::ledgers::{Ledger, Ledgers};
 pub use self::link::{Alarm, Epoch, Link};
+pub use self::modes::{Modes, OsCacheRole, Warming};
+use self::outages::Outages;
 use self::pace::Pace;
 pub use self::relations::{RangeState, RelationState, Relations, Sending};
 use self::tracing::{QUEUED_EVENTS, Tracing};
@@ -45,7 +49,9 @@ pub struct Fixed {
     /// The [`Sending`] of ranges that the tier has no hint for.
     pub unhinted: AtomicU8,
     pub link: Link,
+    pub outages: Outages,
     pub pace: Pace,
+    pub modes: Modes,
     pub alarm: Alarm,
     pub tracing: Tracing,
     pub ledgers: Ledgers,

@@ -1,16 +1,15 @@
 //! Notices when the tier is no help: it answers later than the disk would, or the OS cache has everything.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use mlcache_hinting::Shedding;
 use mlcache_protocol::Counters;
 use zerocopy::FromZeros;
 
 use crate::settings;
 
-/// Of the last 32 answers.
-const MOST_SLOW: u32 = 24;
 /// An answer within this part of `mlcache.timeout` is never slow. A volume that is quick while it is
 /// idle would not be once it had all the reads.
 const ALWAYS_QUICK: u32 = 50;
@@ -22,8 +21,9 @@ const HITS_PER_MISS: u64 = 100;
 pub struct Pace {
     /// A moving average for one block. 0 before the first read.
     disk_nanos: AtomicU64,
-    /// A bit for each of the last answers, set if it was slow.
-    recent: AtomicU32,
+    pub shedding: Shedding,
+    /// The reads that went to their files because the tier was busy.
+    pub shed_reads: AtomicU64,
     /// The OS cache has served all but a few of the recent reads.
     os_cache_suffices: AtomicBool,
 }
@@ -43,17 +43,13 @@ impl Pace {
         disk.max(settings::timeout() / ALWAYS_QUICK) * pages as u32
     }
 
-    pub fn note_answer(&self, pages: usize, took: Duration) {
-        let old = self.recent.load(Relaxed);
-        let new = old << 1 | u32::from(took > self.limit(pages));
-        // While all is well, nobody writes to the cache line.
-        if new != old {
-            self.recent.store(new, Relaxed);
+    /// Whether a read should ask the tier now. If not, it is counted.
+    pub fn admits(&self) -> bool {
+        let is_admitted = self.shedding.admits();
+        if !is_admitted {
+            self.shed_reads.fetch_add(1, Relaxed);
         }
-    }
-
-    pub fn is_slow(&self) -> bool {
-        self.recent.load(Relaxed).count_ones() >= MOST_SLOW
+        is_admitted
     }
 
     /// If so, nobody is likely to ask the tier for a page that is written now.
@@ -70,9 +66,5 @@ impl Pace {
             .saturating_sub(hits);
         self.os_cache_suffices
             .store(hits >= misses.max(1).saturating_mul(HITS_PER_MISS), Relaxed);
-    }
-
-    pub fn forgive(&self) {
-        self.recent.store(0, Relaxed);
     }
 }

@@ -12,8 +12,8 @@ use pgrx::prelude::*;
 use pgrx::{PgRelation, pg_sys::Oid};
 
 use super::{counter_array, fail, oids, preloaded, required, text};
+use crate::identity;
 use crate::plans::{self, Freshness};
-use crate::{identity, io, settings};
 
 #[pg_extern]
 fn read_stats() -> TableIterator<
@@ -25,12 +25,7 @@ fn read_stats() -> TableIterator<
     ),
 > {
     let shared = preloaded();
-    let has_socket = settings::with_proxy_socket(|path| !path.as_os_str().is_empty());
-    let tier = match has_socket && settings::ENABLED.get() && io::is_intercepted() {
-        true if shared.link.is_up() => "up",
-        true => "down",
-        false => "off",
-    };
+    let tier = super::link::state(shared);
     let counts = counter_array(&shared.counts());
     TableIterator::once((text(&identity::name()), tier, counts))
 }

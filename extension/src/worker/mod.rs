@@ -3,6 +3,7 @@
 //!
 //! It connects to no database, so that it holds up neither DROP DATABASE nor recovery.
 
+mod modes;
 mod process;
 mod queues;
 mod reports;
@@ -18,9 +19,10 @@ use pgrx::prelude::*;
 use self::process::{handle_signals, sleep};
 use self::queues::Queues;
 use self::reports::Reports;
+use self::surveyor::Launcher;
 use self::uplink::Uplink;
 use crate::shared::{self, Shared};
-use crate::{settings, version};
+use crate::version;
 
 /// How long the proxy may take over anything but a read. It gives the server a second.
 pub const CONTROL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -53,7 +55,7 @@ fn run(shared: &'static Shared) {
     let mut queues = Queues::new(shared);
     let mut reports = Reports::new(shared);
     let mut mismatches = shared.counters.mismatches.load(Relaxed);
-    let mut has_surveyed = false;
+    let mut launcher = Launcher::default();
     while handle_signals() {
         shared.alarm.unset();
         log_mismatches(shared, &mut mismatches);
@@ -62,17 +64,17 @@ fn run(shared: &'static Shared) {
         if reports.due() <= Instant::now() {
             uplink.with(|connection| reports.send(connection));
         }
-        if settings::SURVEY_BLOCKS_PER_SECOND.get() == 0 {
-            has_surveyed = false;
-        } else if shared.link.is_up() && settings::ENABLED.get() && !has_surveyed {
-            has_surveyed = true;
-            surveyor::launch();
-        }
+        launcher.review(shared);
         let was_busy = queues.send(&mut uplink);
 
         let wake_at = if was_busy { BATCH_PAGES } else { 1 };
         shared.alarm.set(wake_at);
-        let next = uplink.next_attempt().unwrap_or_else(|| reports.due());
+        let due = shared.link.is_up().then(|| reports.due());
+        let next = [due, uplink.next_attempt()]
+            .into_iter()
+            .flatten()
+            .min()
+            .unwrap_or_else(Instant::now);
         let pause = next.saturating_duration_since(Instant::now());
         match queues.waiting() {
             0 if !was_busy => sleep(pause),

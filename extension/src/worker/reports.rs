@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use mlcache_client::{Connection, Error};
 use mlcache_hinting::Standing;
-use mlcache_policy::Hint;
+use mlcache_policy::{Hint, Pattern};
 use mlcache_protocol::{Counters, MAX_HINTS, Part, RangeName, Report};
 
 use super::CONTROL_TIMEOUT;
+use super::modes::Chooser;
 use crate::postgres::shared_buffers;
 use crate::shared::{RangeState, Sending, Shared};
 use crate::{identity, settings};
@@ -26,6 +27,7 @@ pub struct Reports {
     sent_counters: Counters,
     aged_at: Instant,
     aged_counters: Counters,
+    chooser: Chooser,
 }
 
 impl Reports {
@@ -36,7 +38,8 @@ impl Reports {
             sent_hints: 0,
             sent_counters: Counters::default(),
             aged_at: Instant::now(),
-            aged_counters: Counters::default(),
+            aged_counters: shared.counts(),
+            chooser: Chooser::new(shared),
         }
     }
 
@@ -51,7 +54,7 @@ impl Reports {
         self.sent_at + pause
     }
 
-    /// Also judges whether the OS cache has sufficed meanwhile.
+    /// Also reviews the automatic settings.
     pub fn age_profiles(&mut self) {
         let elapsed = self.aged_at.elapsed();
         if elapsed < WHILE_IDLE / 2 {
@@ -62,6 +65,7 @@ impl Reports {
         self.shared
             .pace
             .judge_os_cache(&before, &self.aged_counters);
+        self.chooser.review(elapsed, &before, &self.aged_counters);
         let half_life = settings::hint_half_life();
         for (_, relation) in self.shared.relations.iter() {
             for part in Part::ALL {
@@ -74,9 +78,12 @@ impl Reports {
         self.shared.alarm.clear_news();
         let (hints, ranges): (Vec<Hint<RangeName>>, Vec<&RangeState>) =
             self.current_hints().into_iter().unzip();
-        let standings = settings::STEER_BUFFERS
-            .get()
-            .then(|| Standing::of_all(&hints, shared_buffers() as u32));
+        let repeated = hints
+            .iter()
+            .filter(|hint| hint.pattern != Pattern::Sequential);
+        self.chooser.data_blocks = repeated.map(|hint| u64::from(hint.blocks)).sum();
+        let standings =
+            (self.chooser.steers()).then(|| Standing::of_all(&hints, shared_buffers() as u32));
         for (position, range) in ranges.iter().enumerate() {
             range.set_standing(
                 standings
@@ -91,6 +98,7 @@ impl Reports {
             buffers: shared_buffers() as u32,
             lost_events: self.shared.tracing.lost_events.load(Relaxed),
             proxy: None,
+            os_cache: self.chooser.os_cache_use(),
         };
         let placement = connection.report(&report, Instant::now() + CONTROL_TIMEOUT)?;
         for (position, range) in ranges.iter().enumerate() {
@@ -101,8 +109,12 @@ impl Reports {
             inclusive: false,
         };
         self.shared.unhinted.store(unhinted.to_byte(), Relaxed);
+        self.chooser.set_replaced(placement.replaces_os_cache);
         self.shared.link.set_pool(placement.pool);
         self.shared.tracing.is_on.store(placement.tracing, Relaxed);
+        if placement.tracing {
+            self.shared.modes.set_all_in_ram(false);
+        }
         (self.sent_at, self.sent_hints) = (Instant::now(), ranges.len() as u32);
         self.sent_counters = report.counters;
         Ok(())

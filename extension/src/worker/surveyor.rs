@@ -11,30 +11,66 @@ use std::time::{Duration, Instant};
 use mlcache_client::Connection;
 use mlcache_page_map::{Folders, RelationFile};
 use mlcache_protocol::{PAGE_BYTES, RelationName, Status};
-use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
+use pgrx::bgworkers::{
+    BackgroundWorkerBuilder, BackgroundWorkerStatus, BgWorkerStartTime, DynamicBackgroundWorker,
+};
 use pgrx::prelude::*;
 
 use super::{CONTROL_TIMEOUT, process};
 use crate::io::{Learn, known_blocks, survey_file};
 use crate::postgres::data_directory;
 use crate::settings;
-use crate::shared::{self, Shared};
+use crate::shared::{self, OsCacheRole, Shared};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(16);
+/// While queries read the volume, the tier may be filling, so the survey looks at least this often.
+const PAUSE_WHILE_MISSING: Duration = Duration::from_secs(1);
 const IDLE_LIMIT: Duration = Duration::from_secs(300);
 /// A relation is worth reading if the tier has at least one of this many of its blocks.
 const SPARSEST: u64 = 64;
 
-pub fn launch() {
+/// The sender's side. A survey begins when the link first comes up, and again when the tier takes the OS cache's
+/// place, since the pages that came from there were never hashed.
+#[derive(Default)]
+pub struct Launcher {
+    worker: Option<DynamicBackgroundWorker>,
+    /// Whether the OS cache was replaced at the last look. `None` while a survey is owed.
+    was_replaced: Option<bool>,
+}
+
+impl Launcher {
+    pub fn review(&mut self, shared: &Shared) {
+        if settings::SURVEY_BLOCKS_PER_SECOND.get() == 0 {
+            self.was_replaced = None;
+        } else if shared.link.is_up() && settings::is_enabled() {
+            let is_replaced = shared.modes.role() == OsCacheRole::Replaced;
+            let is_due = (self.was_replaced.replace(is_replaced))
+                .is_none_or(|before| is_replaced && !before);
+            let is_running = |worker: &DynamicBackgroundWorker| {
+                matches!(
+                    worker.pid(),
+                    Ok(_) | Err(BackgroundWorkerStatus::NotYetStarted)
+                )
+            };
+            if is_due && !self.worker.as_ref().is_some_and(is_running) {
+                self.worker = launch();
+            }
+        }
+    }
+}
+
+fn launch() -> Option<DynamicBackgroundWorker> {
     let worker = BackgroundWorkerBuilder::new("mlcache surveyor")
         .set_library("mlcache_hints")
         .set_function("mlcache_surveyor")
         // Before that, recovery opens every file to sync it, which drops what has been learnt of it.
         .set_start_time(BgWorkerStartTime::ConsistentState);
-    if worker.load_dynamic().is_err() {
+    let worker = worker.load_dynamic().ok();
+    if worker.is_none() {
         log!("mlcache: there is no background survey, since max_worker_processes is used up");
     }
+    worker
 }
 
 #[pg_guard]
@@ -47,6 +83,7 @@ pub extern "C-unwind" fn mlcache_surveyor(_argument: pg_sys::Datum) {
             done: BTreeSet::new(),
             read_blocks: 0,
             next_read: Instant::now(),
+            last_read: None,
         }
         .run();
     }
@@ -57,6 +94,8 @@ struct Surveyor {
     done: BTreeSet<RelationName>,
     read_blocks: u64,
     next_read: Instant,
+    /// When the last read of this file began, and the queries' count of blocks from the volume then.
+    last_read: Option<(Instant, u64)>,
 }
 
 /// What the tier has of one relation.
@@ -78,8 +117,16 @@ impl Surveyor {
                 log!("mlcache: surveyed {pages} pages in the background, in {took:.1?}");
                 (pause, busy_at) = (FIRST_PAUSE, Instant::now());
             }
-            rest_until(Instant::now() + pause)?;
+            self.rest(pause)?;
             pause = LONGEST_PAUSE.min(pause * 2);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn rest(&self, pause: Duration) -> ControlFlow<()> {
+        let (end, volume_reads) = (Instant::now() + pause, self.shared.modes.volume_reads());
+        while Instant::now() < end && self.shared.modes.volume_reads() == volume_reads {
+            rest_until(end.min(Instant::now() + PAUSE_WHILE_MISSING))?;
         }
         ControlFlow::Continue(())
     }
@@ -110,7 +157,8 @@ impl Surveyor {
         connection.status(Instant::now() + CONTROL_TIMEOUT).ok()
     }
 
-    /// What this instance sent itself is no reason, so the tier must have clearly more than the map.
+    /// What this instance sent itself is no reason, so the tier must have clearly more than the map. Under a tier
+    /// that has replaced the OS cache, the part of a shared relation that the map lacks counts too.
     fn is_worth_it(&self, folders: &Folders, relation: RelationName, cached: &Cached) -> bool {
         let (mut size, mut known) = (0, 0);
         for (name, path) in folders.files(relation) {
@@ -119,13 +167,16 @@ impl Surveyor {
                 known += known_blocks(self.shared, &status, name);
             }
         }
+        let is_shared_here = cached.is_shared && self.shared.modes.role() == OsCacheRole::Replaced;
         let cached = cached.blocks.min(size);
-        cached * SPARSEST >= size && cached > known + known / 8
+        cached * SPARSEST >= size
+            && (cached > known + known / 8 || is_shared_here && known < size - size / 8)
     }
 
     /// A file that cannot be read is skipped: it has been dropped, or a query will report it.
     fn survey(&mut self, name: RelationFile, path: &Path) -> ControlFlow<()> {
         let (shared, mut flow) = (self.shared, ControlFlow::Continue(()));
+        self.last_read = None;
         let before_read = |blocks: u32| {
             flow = self.throttle(blocks);
             flow
@@ -137,20 +188,38 @@ impl Surveyor {
 
     /// Any more than the map can describe would push out what was hotter.
     fn throttle(&mut self, blocks: u32) -> ControlFlow<()> {
-        rest_until(self.next_read)?;
-        let rate = settings::SURVEY_BLOCKS_PER_SECOND.get().max(1) as u32;
-        self.next_read = Instant::now() + Duration::from_secs(blocks.into()) / rate;
+        match u32::try_from(settings::SURVEY_BLOCKS_PER_SECOND.get()) {
+            Ok(rate) => {
+                rest_until(self.next_read)?;
+                self.next_read = Instant::now() + Duration::from_secs(blocks.into()) / rate.max(1);
+            }
+            Err(_) => self.leave_queries_their_share()?,
+        }
         self.read_blocks += u64::from(blocks);
         match self.read_blocks > settings::TRACKED_BLOCKS.get() as u64 {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),
         }
     }
+
+    /// While queries wait for the volume too, the survey rests for as long as its last read took.
+    fn leave_queries_their_share(&mut self) -> ControlFlow<()> {
+        let volume_reads = || self.shared.modes.volume_reads();
+        let contended = self
+            .last_read
+            .filter(|&(_, before)| volume_reads() > before);
+        let before = volume_reads();
+        rest_until(
+            Instant::now() + contended.map_or(Duration::ZERO, |(began, _)| began.elapsed()),
+        )?;
+        self.last_read = Some((Instant::now(), before));
+        ControlFlow::Continue(())
+    }
 }
 
 /// Breaks if the worker is to end.
 fn rest_until(time: Instant) -> ControlFlow<()> {
-    while process::handle_signals() && settings::SURVEY_BLOCKS_PER_SECOND.get() > 0 {
+    while process::handle_signals() && settings::SURVEY_BLOCKS_PER_SECOND.get() != 0 {
         process::sleep(time.saturating_duration_since(Instant::now()));
         if Instant::now() >= time {
             return ControlFlow::Continue(());

@@ -17,21 +17,16 @@ const LONGEST_RETRY: Duration = Duration::from_secs(1);
 /// A link that fails sooner than this is flapping, and each failure costs some backend a timeout.
 const STEADY: Duration = Duration::from_secs(5);
 
-/// A tier that was slow must be quick this many times in a row.
-const PROBES: u32 = 4;
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error(transparent)]
-    Broken(#[from] Error),
-    #[error("it is slower than the disk")]
-    Slow,
-}
+/// While reads are shed, the sender measures the tier this often.
+const BETWEEN_PROBES: Duration = Duration::from_millis(250);
+/// A tier that takes longer than this over a probe, and than `mlcache.timeout`, is down and not just busy.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Up {
     connection: Connection,
     epoch: Epoch,
     since: Instant,
+    next_probe: Instant,
 }
 
 pub struct Uplink {
@@ -47,6 +42,7 @@ pub struct Uplink {
 impl Uplink {
     pub fn new(shared: &'static Shared) -> Self {
         if let Some(left_over) = shared.link.epoch() {
+            shared.outages.note_down();
             shared.link.take_down(left_over);
         }
         Self {
@@ -59,23 +55,29 @@ impl Uplink {
         }
     }
 
-    /// `None` while the link is up.
+    /// When [`Self::maintain`] has work again. `None` while the link is up and takes all reads.
     pub fn next_attempt(&self) -> Option<Instant> {
-        self.up.is_none().then_some(self.next_attempt)
+        match &self.up {
+            Some(up) => (self.shared.pace.shedding.share() < 1.0).then_some(up.next_probe),
+            None => Some(self.next_attempt),
+        }
     }
 
     /// Follows the setting and the backends' failures, and reconnects when it is time.
     /// The link comes up only if `greet` succeeds.
     pub fn maintain(&mut self, greet: impl FnOnce(&mut Connection) -> Result<(), Error>) {
         if settings::with_proxy_socket(|socket| socket != self.socket) {
-            self.disconnect();
+            self.disconnect("mlcache.proxy_socket has changed");
             self.socket = settings::with_proxy_socket(Path::to_owned);
             (self.next_attempt, self.logged_up) = (Instant::now(), None);
         }
-        if self.up.as_ref().map(|up| up.epoch) != self.shared.link.epoch() {
-            self.disconnect();
-        }
         if self.next_attempt().is_none_or(|at| at > Instant::now()) {
+            return;
+        }
+        if let Some(up) = &mut self.up {
+            up.next_probe = Instant::now() + BETWEEN_PROBES;
+            let shared = self.shared;
+            self.with(|connection| probe(shared, connection));
             return;
         }
         if self.socket.as_os_str().is_empty() {
@@ -96,14 +98,12 @@ impl Uplink {
                 ),
             }
         }
-        // A level that is only slow is still there.
-        if !matches!(
-            outcome,
-            Ok(()) | Err(Failure::Slow | Failure::Broken(Error::TimedOut))
-        ) {
-            self.shared.link.set_pool(None);
-        }
-        if outcome.is_err() {
+        if let Err(cause) = outcome {
+            // A level that is only silent is still there.
+            if !matches!(cause, Error::TimedOut) {
+                self.shared.link.set_pool(None);
+            }
+            self.shared.outages.set_reason(&cause.to_string());
             self.wait();
         }
     }
@@ -113,53 +113,39 @@ impl Uplink {
         let Some(up) = &mut self.up else {
             return false;
         };
-        let done = work(&mut up.connection).is_ok();
-        if !done {
-            self.shared.count(None, |counters| &counters.errors, 1);
-            self.disconnect();
-        }
-        done
+        let Err(cause) = work(&mut up.connection) else {
+            return true;
+        };
+        self.shared.count(None, |counters| &counters.errors, 1);
+        self.disconnect(&cause.to_string());
+        false
     }
 
     fn connect(
         &mut self,
         greet: impl FnOnce(&mut Connection) -> Result<(), Error>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), Error> {
         let connection = Connection::unix(&self.socket, self.shared.identity.instance)?;
         let mut connection = connection.unless(process::is_stopping);
         // A refusal has its reason in the answer to a ping, and not in that to a read.
-        connection.ping(Instant::now() + settings::timeout())?;
-        self.probe(&mut connection)?;
+        connection.ping(probe_deadline())?;
+        self.shared.pace.shedding.reset();
+        probe(self.shared, &mut connection)?;
         greet(&mut connection)?;
-        self.shared.pace.forgive();
+        self.shared.outages.note_up();
         self.up = Some(Up {
             connection,
             epoch: self.shared.link.bring_up(),
             since: Instant::now(),
+            next_probe: Instant::now(),
         });
         Ok(())
     }
 
-    /// Asks for a page that nobody has, which goes all the way to the server. If that is too slow, the
-    /// backends' reads would wait in vain.
-    fn probe(&self, connection: &mut Connection) -> Result<(), Failure> {
-        let (pace, mut page) = (&self.shared.pace, Page::ZEROS);
-        for _ in 0..if pace.is_slow() { PROBES } else { 1 } {
-            let started = Instant::now();
-            connection.read_page(
-                &ReadItem::new_zeroed(),
-                &mut page,
-                started + settings::timeout(),
-            )?;
-            if pace.is_slow() && started.elapsed() > pace.limit(1) {
-                return Err(Failure::Slow);
-            }
-        }
-        Ok(())
-    }
-
-    fn disconnect(&mut self) {
+    fn disconnect(&mut self, reason: &str) {
         if let Some(up) = self.up.take() {
+            self.shared.outages.set_reason(reason);
+            self.shared.outages.note_down();
             self.shared.link.take_down(up.epoch);
             if up.since.elapsed() > STEADY {
                 self.retry = FIRST_RETRY;
@@ -176,6 +162,22 @@ impl Uplink {
 
 impl Drop for Uplink {
     fn drop(&mut self) {
-        self.disconnect();
+        self.disconnect("the sender has stopped");
     }
+}
+
+fn probe_deadline() -> Instant {
+    Instant::now() + settings::timeout().max(PROBE_TIMEOUT)
+}
+
+/// Asks for a page that nobody has, which goes all the way to the server. While that takes longer than
+/// `mlcache.timeout`, the backends' requests would be in vain, so they make none.
+fn probe(shared: &Shared, connection: &mut Connection) -> Result<(), Error> {
+    let (started, mut page) = (Instant::now(), Page::ZEROS);
+    connection.read_page(&ReadItem::new_zeroed(), &mut page, probe_deadline())?;
+    match started.elapsed() {
+        took if took > settings::timeout() => shared.pace.shedding.note_failure(),
+        took => shared.pace.shedding.note_probe(took > shared.pace.limit(1)),
+    }
+    Ok(())
 }

@@ -102,6 +102,23 @@ impl Directory {
         slot
     }
 
+    /// It must be at least [`Self::len`].
+    pub fn set_capacity(&mut self, capacity: u32) {
+        self.capacity = capacity;
+    }
+
+    /// Drops a block, and moves the one in the last slot to its place.
+    pub fn remove(&mut self, slot: Slot) {
+        let last = Slot(self.len() - 1);
+        self.unchain(slot);
+        if slot != last {
+            self.unchain(last);
+            let chain = self.chain(self.block(last));
+            self.entries[last.index()].next = std::mem::replace(&mut self.chains[chain], slot.0);
+        }
+        self.entries.swap_remove(slot.index());
+    }
+
     pub fn validate(&self) -> Result<(), String> {
         check(self.len() <= self.capacity, "the blocks fit")?;
         let links = self

@@ -79,6 +79,15 @@ impl Residents {
         Stored::Placed { slot, demote }
     }
 
+    /// Drops a block, and moves the one in the last slot to its place.
+    pub fn remove(&mut self, slot: Slot) {
+        self.held[self.directory.owner(slot).index()] -= 1;
+        self.directory.remove(slot);
+        if let Some(ranges) = &mut self.ranges {
+            ranges[slot] = ranges[Slot(self.directory.len())];
+        }
+    }
+
     /// Finds an overwritten block, unless another client may still want it.
     pub fn retired(&self, request: Request) -> Option<Slot> {
         let slot = self.directory.find(request.block);

@@ -141,6 +141,15 @@ impl Classes {
         }
     }
 
+    /// Forgets all evidence and watches, which were in other spans. The blocks keep their classes.
+    pub fn start_over(&mut self, ages: Ages, ranges: &Ranges) {
+        self.ages = ages;
+        for index in Vec::from_iter(self.all.iter().map(|(index, _)| index)) {
+            (self.all[index].evidence, self.all[index].watches) = (Evidence::default(), 0);
+            self.revise(index, Some(ranges));
+        }
+    }
+
     fn add(
         &mut self,
         range: Option<RangeIndex>,

@@ -19,6 +19,7 @@ mod curve;
 mod exclusion;
 mod frequency;
 mod ranges;
+mod resize;
 mod summary;
 mod victims;
 mod watches;
@@ -32,7 +33,7 @@ use self::watches::Watches;
 use crate::books::{PerSlot, Residents, grown};
 use crate::{
     Above, Arrival, BlockId, Bounds, ClientId, Hint, Lookup, PartitionSummary, Placement, Policy,
-    ReadMode, Request, Seat, Slot, Stored,
+    ReadMode, Removal, Request, Seat, Slot, Stored,
 };
 
 /// One class is worked out anew after this many uses.
@@ -276,6 +277,10 @@ impl Policy for Mc2Plus {
                 .iter()
                 .any(|client| client.bounds != Bounds::default());
         }
+    }
+
+    fn resize(&mut self, capacity: u32, removed: &mut dyn FnMut(Removal)) {
+        self.set_capacity(capacity, removed);
     }
 
     fn leave(&mut self, client: ClientId) {

@@ -82,7 +82,7 @@ impl Victims {
         )
     }
 
-    fn mark(&mut self, slot: Slot, is_spent: bool) {
+    pub fn mark(&mut self, slot: Slot, is_spent: bool) {
         if std::mem::replace(&mut self.is_spent[slot], is_spent) {
             self.links.remove(&mut self.spent, slot.0);
         }
@@ -167,7 +167,7 @@ impl Mc2Plus {
         )
     }
 
-    fn victim(&mut self) -> Option<(Slot, f32)> {
+    pub(super) fn victim(&mut self) -> Option<(Slot, f32)> {
         let is_due = self.uses - self.victims.sampled_at > USES_PER_SAMPLE;
         if !is_due && let Some(spent) = self.oldest_spent() {
             return Some(spent);
@@ -204,7 +204,9 @@ impl Mc2Plus {
     fn next_of_run(&mut self) -> Option<(Slot, f32)> {
         const LOOK_AHEAD: usize = 8;
         let (hand, first) = self.victims.hand?;
-        let next = (hand.0..self.seat.capacity).take(LOOK_AHEAD).map(Slot);
+        let next = (hand.0..self.residents.directory.len())
+            .take(LOOK_AHEAD)
+            .map(Slot);
         let mut next = next.map(|slot| (slot, self.gain(slot)));
         let (slot, gain) = next.find(|&(_, gain)| gain <= NO_BETTER * first)?;
         self.victims.hand = Some((slot, first));
