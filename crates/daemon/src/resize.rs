@@ -142,7 +142,7 @@ pub async fn replace_level(
     }
     succeed(holder, new, true).await?;
     *plan = new;
-    info!(policy = %new.policy, memory = %new.memory, "cache changed");
+    info!(policy = %new.policy, memory = %new.first_memory(), elastic = new.is_elastic, "cache changed");
     Ok(())
 }
 

@@ -86,3 +86,44 @@ fn instances_are_limited_and_silent_ones_make_room() {
     assert_eq!(level.status().instances.len(), 1);
     assert!(level.report(InstanceId(u64::MAX), &report).is_ok());
 }
+
+#[test]
+fn an_elastic_level_serves_only_right_pages_and_refills_after_a_shrink_under_any_policy() {
+    let numbered = |block: u32| {
+        let mut page = Page([block as u8; PAGE_BYTES]);
+        let name = PageName::new(PageName::new_zeroed().range(), Fork::Main, block);
+        (
+            PageRequest {
+                name,
+                digest: page.digest(),
+            },
+            page,
+        )
+    };
+    let hits = |level: &mut Level| {
+        let is_hit = |(request, page): &(PageRequest, Page)| {
+            let reading = level.read(ONE, &ReadItem::new(*request, ReadMode::ReadSave, false));
+            let found = level.page(&reading).map(|found| assert!(*found == *page));
+            if found.is_none() && reading.wanted {
+                let offer = Offer::new(*request, Arrival::Fill(ReadMode::ReadSave), false);
+                level.store(ONE, Offered::check(&offer, page), |_, _, _| {});
+            }
+            found.is_some()
+        };
+        (0..200).map(numbered).filter(is_hit).count()
+    };
+    for policy in [PolicyName::Mc2Plus, PolicyName::Lru, PolicyName::Arc] {
+        let (clic, sizes) = (ClicOptions::default(), (2 << 20, 4 << 20));
+        let level =
+            &mut Level::elastic(policy, clic, Seat::server, sizes, Sharing::Readable).unwrap();
+        let (backing, capacity) = (level.backing().unwrap(), level.capacity());
+        assert_eq!([hits(level), hits(level)], [0, 200]);
+        level.set_capacity(50);
+        backing.release(50..capacity).unwrap();
+        assert!((25..=50).contains(&hits(level)), "{policy}");
+        backing.provide(50..capacity).unwrap();
+        level.set_capacity(capacity);
+        hits(level);
+        assert_eq!(hits(level), 200, "{policy}");
+    }
+}

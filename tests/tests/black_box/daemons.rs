@@ -170,7 +170,7 @@ fn a_bad_flag_is_named_with_its_accepted_form() {
         );
     };
     let server = |flags: &[&str], complaints| fails("mlcache-server", flags, complaints);
-    server(&[], ["--memory", "required"]);
+    server(&["--memory", "101%"], ["--memory", "such as 25%"]);
     server(&["--memory", "4096"], ["--memory", "such as 512MB"]);
     server(&["--memory", "1kB"], ["--memory", "9kB or more"]);
     server(

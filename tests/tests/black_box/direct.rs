@@ -153,3 +153,34 @@ fn a_range_that_the_tier_lacks_is_not_asked_for_until_it_has_some() {
         db.int(SCAN) > 0 && db.stat_of("t", "server_hits") > before + 50
     });
 }
+
+#[test]
+fn a_server_on_a_socket_is_read_directly_behind_the_proxy_if_both_allow_it() {
+    for (server_allows, proxy_allows) in [("owner", "all"), ("off", "all"), ("all", "off")] {
+        let mut tier = Tier::with_flags(&["--direct-reads", server_allows], &[]);
+        let socket = tier.server.socket().to_str().unwrap().to_owned();
+        (tier
+            .proxy
+            .set_flag("--server", &socket)
+            .set_flag("--direct-reads", proxy_allows))
+        .restart()
+        .unwrap();
+        let instance = tier.instance(&[("mlcache.verify", "1")]);
+        let mut db = instance.connect().unwrap();
+        create_table(&mut db, 2 * BLOCKS);
+        let is_direct = server_allows == "owner";
+        for _ in 0..1 + usize::from(is_direct) {
+            scan_until_cached(&mut db);
+            assert_eq!(holders(&instance) > 0, is_direct);
+            assert_eq!(
+                db.text("SELECT is_direct FROM mlcache.link") == "t",
+                is_direct
+            );
+            assert!(db.int("SELECT count(*) FROM mlcache.partitions WHERE relation = 't'") > 0);
+            tier.server.restart().unwrap();
+            eventually("the old memory is let go", || holders(&instance) == 0);
+            instance.wait_for_tier("up").unwrap();
+        }
+        assert_eq!(db.stat("mismatches"), 0);
+    }
+}

@@ -137,17 +137,17 @@ fn a_frozen_daemon_costs_one_timeout_and_not_one_for_each_read() {
         db.run("SELECT mlcache.reset_stats()");
         daemon.signal(Signal::SIGSTOP).unwrap();
         (0..3).for_each(|_| scan(&mut db));
-        assert_eq!(
-            db.text("SELECT tier, errors BETWEEN 1 AND 2 FROM mlcache.stats"),
-            "down|t"
-        );
+        instance.wait_for_tier("down").unwrap();
+        assert!((1..=2).contains(&db.stat("errors")));
+        let why = "SELECT reason ~ 'in time|cannot reach', since > now() - interval '1min' FROM mlcache.link";
+        assert_eq!(db.text(why), "t|t");
         daemon.signal(Signal::SIGCONT).unwrap();
     }
     scan_until_served(&mut db);
 }
 
 #[test]
-fn a_server_that_is_cut_off_or_slower_than_the_disk_is_skipped_and_the_log_says_so_once() {
+fn a_slow_server_gets_fewer_reads_and_one_that_is_cut_off_is_down_and_logged_once() {
     let mut tier = Tier::new("16MB");
     let wire = Wire::to(tier.server.address()).unwrap();
     tier.proxy
@@ -160,26 +160,69 @@ fn a_server_that_is_cut_off_or_slower_than_the_disk_is_skipped_and_the_log_says_
         &[("mlcache.timeout", "1s"), ("mlcache.read_ahead", "0")],
     );
     let mut db = start_with_table(&mut instance);
-    let slow = Condition::Slow(Duration::from_millis(60));
-    for (condition, cause, errors) in [
-        (slow, "it is slower than the disk", 0..=1),
-        (Condition::Cut, "", 1..=2),
-    ] {
-        scan_until_served(&mut db);
-        db.run("SELECT mlcache.reset_stats()");
-        let logged = instance.log().len();
-        let count = |words: &str| instance.log()[logged..].matches(words).count();
-        wire.set(condition);
-        eventually("the log says so", || {
-            scan(&mut db);
-            count(&format!("so reads go to the files: {cause}")) > 0
-        });
-        (0..5).for_each(|_| scan(&mut db));
-        assert!(errors.contains(&db.stat("errors")) && db.stat("server_hits") < 40);
-        wire.set(Condition::Sound);
-        scan_until_served(&mut db);
-        assert_eq!([count("is down"), count("using the tier at")], [1, 1]);
-    }
+    scan_until_served(&mut db);
+    db.run("SELECT mlcache.reset_stats()");
+    wire.set(Condition::Slow(Duration::from_millis(60)));
+    (0..6).for_each(|_| scan(&mut db));
+    let link = "SELECT state, outages, read_share < 0.1, shed_reads > 1000 FROM mlcache.link";
+    assert_eq!(db.text(link), "up|0|t|t");
+    assert!(db.stat("errors") == 0 && db.stat("server_hits") < 80);
+    wire.set(Condition::Sound);
+    eventually("it gets all reads", || {
+        db.text("SELECT read_share FROM mlcache.link") == "1"
+    });
+
+    let logged = instance.log().len();
+    let count = |words: &str| instance.log()[logged..].matches(words).count();
+    wire.set(Condition::Cut);
+    eventually("the log says so", || {
+        scan(&mut db);
+        count("so reads go to the files") > 0
+    });
+    db.run("SELECT mlcache.reset_stats()");
+    (0..5).for_each(|_| scan(&mut db));
+    assert_eq!(db.stat("errors + server_hits"), 0);
+    wire.set(Condition::Sound);
+    scan_until_served(&mut db);
+    assert_eq!([count("is down"), count("using the tier at")], [1, 1]);
+    assert_eq!(
+        db.text("SELECT outages, down_time_ms > 0 FROM mlcache.link"),
+        "1|t"
+    );
+}
+
+#[test]
+fn many_scans_over_a_narrow_link_are_shed_and_the_server_stays_in_use() {
+    let mut tier = Tier::new("16MB");
+    let wire = Wire::to(tier.server.address()).unwrap();
+    tier.proxy
+        .set_flag("--server", wire.address())
+        .set_flag("--timeout", "250ms")
+        .restart()
+        .unwrap();
+    let mut instance = tier.cluster(
+        &[],
+        &[("shared_buffers", "4MB"), ("mlcache.timeout", "50ms")],
+    );
+    let mut db = start_with_table(&mut instance);
+    db.run("INSERT INTO t SELECT 0, repeat('x', 500) FROM generate_series(1, 15000)");
+    db.run("VACUUM t");
+    (0..5).for_each(|_| scan_until_served(&mut db));
+    // The wire pauses for each megabyte, so 24 windows of 32 pages take longer than the timeout.
+    wire.set(Condition::Slow(Duration::from_millis(15)));
+    let before = db.stat_of("t", "server_hits");
+    std::thread::scope(|scope| {
+        for mut client in [(); 24].map(|()| instance.connect().unwrap()) {
+            scope.spawn(move || (0..5).for_each(|_| scan(&mut client)));
+        }
+    });
+    assert_eq!(db.text("SELECT state, outages FROM mlcache.link"), "up|0");
+    assert!(db.stat_of("t", "server_hits") > before && db.stat_of("t", "disk_reads") > 1000);
+    assert!(
+        !tier.proxy.log().contains("unavailable"),
+        "{}",
+        tier.proxy.log()
+    );
 }
 
 #[test]

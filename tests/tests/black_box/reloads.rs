@@ -57,7 +57,7 @@ fn a_bad_file_is_named_and_changes_nothing() {
     for (config, complaint) in [
         ("memory = 'lots'", "a number and a unit"),
         ("memory = ", "line 1 is not TOML"),
-        ("", "--memory"),
+        ("memory = '0%'", "a percentage above 0"),
         ("memory = '1kB'", "at least one page"),
         ("memory = '15TB'", "that is free"),
         (

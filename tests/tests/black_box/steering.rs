@@ -17,7 +17,10 @@ fn misses(db: &mut Client) -> i64 {
 #[test]
 fn a_range_that_fits_stays_in_shared_buffers_beside_one_that_does_not() {
     let tier = Tier::new("32MB");
-    let instance = tier.instance(&[("shared_buffers", "4MB")]);
+    let instance = tier.instance(&[
+        ("shared_buffers", "4MB"),
+        ("mlcache.steer_buffers", "false"),
+    ]);
     let db = &mut instance.connect().unwrap();
     db.run("SET mlcache.enabled = off; SELECT setseed(0)");
     create_table(db, 3000);
@@ -27,7 +30,15 @@ fn a_range_that_fits_stays_in_shared_buffers_beside_one_that_does_not() {
     );
     misses(db);
     assert!(misses(db) > 300);
-    db.run("ALTER SYSTEM SET mlcache.steer_buffers = on");
-    db.run("SELECT pg_reload_conf()");
-    eventually("the small table stays", || misses(db) < 100);
+    for (setting, shown) in [("yes", "on"), ("0", "off"), ("auto", "auto")] {
+        db.run(&format!(
+            "ALTER SYSTEM SET mlcache.steer_buffers = '{setting}'"
+        ));
+        db.run("SELECT pg_reload_conf()");
+        eventually("the small table stays unless it is off", || match shown {
+            "off" => misses(db) > 300,
+            _ => misses(db) < 100,
+        });
+        assert_eq!(db.text("SHOW mlcache.steer_buffers"), shown);
+    }
 }

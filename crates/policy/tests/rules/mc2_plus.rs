@@ -245,3 +245,38 @@ fn the_books_hold_while_ranges_come_and_go() {
         policy.partitions().len()
     );
 }
+
+#[test]
+fn a_level_that_changes_size_keeps_its_books_and_its_hot_blocks() {
+    let mut policy = level(PolicyName::Mc2Plus, &[]);
+    let random = &mut StdRng::seed_from_u64(1);
+    let mut slots = Vec::<BlockId>::new();
+    let hot = |block| request(A, 1, block);
+    for capacity in [1000, 400, 5000, 3000, 1, 90, 2500, 300] {
+        policy.resize(capacity, &mut |Removal { victim, last }| {
+            assert_eq!(last.index() + 1, slots.len());
+            slots.swap_remove(victim.index());
+        });
+        policy.validate().unwrap();
+        assert!(policy.occupied() <= capacity && policy.occupied() as usize == slots.len());
+        if capacity >= 300 && slots.len() >= 300 {
+            let kept = (0..200).filter(|&block| slots.contains(&hot(block).block));
+            assert!(kept.count() >= 190, "{capacity}");
+        }
+        for _ in 0..30_000 {
+            let request = match random.random() {
+                true => hot(random.random_range(0..200)),
+                false => request(B, 2, random.random_range(1000..50_000)),
+            };
+            if let Lookup::Hit(slot) = policy.read(request, ReadMode::ReadSave) {
+                assert_eq!(slots[slot.index()], request.block);
+            } else if let Stored::Placed { slot, .. } =
+                policy.store(request, Arrival::Fill(ReadMode::ReadSave))
+            {
+                slots.resize(slots.len().max(slot.index() + 1), request.block);
+                slots[slot.index()] = request.block;
+            }
+        }
+        assert_eq!(policy.occupied(), capacity);
+    }
+}
