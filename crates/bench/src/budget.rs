@@ -23,7 +23,7 @@ const ANALYTIC_WORK: u64 = 14 * MB;
 const PERCENT_ON_BUFFERS: u64 = 3;
 const LEAST_BUFFERS: u64 = MB;
 /// Read-ahead needs some.
-const LEAST_OS_CACHE: u64 = 2 * MB;
+pub const LEAST_OS_CACHE: u64 = 2 * MB;
 /// The sender, and shared memory apart from the queue and the page map.
 const EXTENSION: u64 = 3 * MB;
 const TRACKED_PER_MAP_BYTE: u64 = 200;

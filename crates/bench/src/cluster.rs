@@ -17,7 +17,7 @@ use crate::{Contender, ModelHost, ModelVolume, Plan, Topology, VolumeKind};
 /// All the processes share a few cores, and a stall there is no sign of a dead tier.
 const TIMEOUT: &str = "2s";
 /// The same for every contender, and so are the plans.
-const SETTINGS: [(&str, &str); 10] = [
+pub const SETTINGS: [(&str, &str); 10] = [
     ("fsync", "on"),
     ("synchronous_commit", "off"),
     ("autovacuum", "on"),
@@ -50,11 +50,11 @@ pub fn address(instance: &Instance) -> Config {
     config
 }
 
-fn kilobytes(bytes: u64) -> String {
+pub fn kilobytes(bytes: u64) -> String {
     format!("{}kB", bytes / BLOCK_BYTES * 8)
 }
 
-fn name(topology: Topology, number: usize) -> String {
+pub fn name(topology: Topology, number: usize) -> String {
     match (topology, number) {
         (Topology::Standbys, 0) => "primary".to_owned(),
         (Topology::Standbys, _) => format!("standby-{number}"),

@@ -3,6 +3,7 @@
 //!
 //! [`Plan`] starts its own instances: it loads their [`origins`], gives each contender a [`budget`]
 //! and a [`cluster`], and has a [`driver`] run the clients. [`compare_running`] drives a user's.
+//! [`setups`] compares the two as they are installed, on containers that stand for users' hosts.
 
 #![forbid(unsafe_code)]
 
@@ -19,6 +20,7 @@ mod results;
 mod runner;
 mod running;
 mod session;
+pub mod setups;
 
 pub use contender::Contender;
 pub use driver::Load;

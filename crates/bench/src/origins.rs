@@ -2,6 +2,7 @@
 
 use futures_util::future::try_join_all;
 use mlcache_sandbox::{Instance, Sandbox};
+use tokio_postgres::Client;
 
 use crate::cluster::address;
 use crate::session::connect;
@@ -21,6 +22,21 @@ pub struct Origins {
 
 impl Origins {
     pub fn load(plan: &Plan, sandbox: &Sandbox, runner: &Runner) -> anyhow::Result<Self> {
+        let fill = async |_: &Instance, client: &Client, number: u64| {
+            let seed = plan.load.seed.wrapping_add(number);
+            plan.load.workload.load(client, seed).await
+        };
+        Self::load_by(plan, sandbox, runner, &[], fill)
+    }
+
+    /// `fill` puts the data into each cluster, which runs with `settings` meanwhile, and is told its number.
+    pub fn load_by(
+        plan: &Plan,
+        sandbox: &Sandbox,
+        runner: &Runner,
+        settings: &[(&str, &str)],
+        fill: impl AsyncFn(&Instance, &Client, u64) -> anyhow::Result<()>,
+    ) -> anyhow::Result<Self> {
         let count = if plan.topology == Topology::Separate {
             plan.instances
         } else {
@@ -40,18 +56,15 @@ impl Origins {
                 ("wal_level", "minimal"),
                 ("max_wal_senders", "0"),
             ]);
-            origin.start().map(|()| origin)
+            origin.set(settings).start().map(|()| origin)
         };
         let mut clusters: Vec<Instance> = (0..count).map(start).collect::<Result<_, _>>()?;
-        let load = async |(origin, seed): (&Instance, u64)| {
+        let load = async |(origin, number): (&Instance, u64)| {
             let client = connect(&address(origin)).await?;
             client
                 .batch_execute("CREATE EXTENSION mlcache_hints")
                 .await?;
-            plan.load
-                .workload
-                .load(&client, plan.load.seed.wrapping_add(seed))
-                .await?;
+            fill(origin, &client, number).await?;
             anyhow::Ok(client.query_one(DATA_BYTES, &[]).await?.get::<_, i64>(0) as u64)
         };
         let loads = try_join_all(clusters.iter().zip(0..).map(load));
@@ -73,6 +86,10 @@ impl Origins {
 
     pub fn distinct_bytes(&self) -> u64 {
         self.instance_bytes * self.clusters.len() as u64
+    }
+
+    pub fn remove(self) -> anyhow::Result<()> {
+        self.clusters.into_iter().try_for_each(Instance::remove)
     }
 
     pub fn copy(&self, instance: usize, name: &str) -> anyhow::Result<Instance> {

@@ -48,8 +48,7 @@ enum Command {
     /// Compare policies and cache sizes on a trace
     Sim(Box<sim::Flags>),
     /// Measure mlcache on this machine
-    #[command(subcommand)]
-    Bench(Box<bench::Benchmark>),
+    Bench(Box<bench::Command>),
     /// Print a shell's completions for this command
     #[command(after_help = "Example: source <(mlcache completions bash)")]
     Completions { shell: clap_complete::Shell },

@@ -21,6 +21,7 @@ struct Launch {
     sandbox: Sandbox,
     program: &'static str,
     socket: PathBuf,
+    log: PathBuf,
     flags: Vec<OsString>,
 }
 
@@ -48,6 +49,23 @@ impl Sandbox {
         self.daemon("mlcache-proxy", self.proxy_socket(), &[], flags)
     }
 
+    /// One of several servers or proxies, whose socket and log have this name. `program` is
+    /// `mlcache-server` or `mlcache-proxy`, and the flags must say where a server listens.
+    pub fn named_daemon(
+        &self,
+        program: &'static str,
+        name: &str,
+        flags: &[String],
+    ) -> anyhow::Result<Daemon> {
+        Daemon::start(Launch {
+            sandbox: self.clone(),
+            program,
+            socket: self.path().join(format!("{name}.sock")),
+            log: self.path().join(format!("{name}.log")),
+            flags: flags.iter().map(Into::into).collect(),
+        })
+    }
+
     fn daemon(
         &self,
         program: &'static str,
@@ -55,26 +73,17 @@ impl Sandbox {
         first_flags: &[&str],
         flags: &[&str],
     ) -> anyhow::Result<Daemon> {
-        let launch = Launch {
+        Daemon::start(Launch {
             sandbox: self.clone(),
             program,
             socket,
+            log: self.path().join(format!("{program}.log")),
             flags: first_flags.iter().chain(flags).map(Into::into).collect(),
-        };
-        let (process, address) = launch.start()?;
-        Ok(Daemon {
-            process,
-            launch,
-            address,
         })
     }
 }
 
 impl Launch {
-    fn log(&self) -> PathBuf {
-        self.sandbox.path().join(format!("{}.log", self.program))
-    }
-
     /// Also returns the TCP address, which is empty for a proxy.
     fn start(&self) -> anyhow::Result<(Process, String)> {
         let mut command = (self.sandbox).command(self.sandbox.programs.program(self.program)?);
@@ -90,7 +99,7 @@ impl Launch {
         );
         Process::start(
             self.sandbox.enclosed(command, false),
-            &self.log(),
+            &self.log,
             Signal::SIGKILL,
             |log| {
                 let after = log.split_once("listening address=").unwrap_or_default().1;
@@ -103,6 +112,15 @@ impl Launch {
 }
 
 impl Daemon {
+    fn start(launch: Launch) -> anyhow::Result<Self> {
+        let (process, address) = launch.start()?;
+        Ok(Self {
+            process,
+            launch,
+            address,
+        })
+    }
+
     /// The server's `HOST:PORT`.
     pub fn address(&self) -> &str {
         &self.address
@@ -117,7 +135,7 @@ impl Daemon {
     }
 
     pub fn log(&self) -> String {
-        read_log(&self.launch.log())
+        read_log(&self.launch.log)
     }
 
     pub fn ensure_running(&mut self) -> anyhow::Result<()> {

@@ -1,6 +1,7 @@
 //! A PostgreSQL instance with the extension preloaded. It listens on a Unix socket only.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -26,6 +27,8 @@ pub struct Instance {
     home: PathBuf,
     settings: BTreeMap<String, String>,
     variables: Vec<(&'static str, PathBuf)>,
+    /// A program and its arguments, which are put before `postgres`.
+    wrapper: Vec<OsString>,
 }
 
 impl Sandbox {
@@ -72,6 +75,7 @@ impl Instance {
             home,
             settings,
             variables: Vec::new(),
+            wrapper: Vec::new(),
         };
         instance.set(&[
             ("cluster_name", name),
@@ -119,6 +123,11 @@ impl Instance {
         (self.sandbox, self.variables) = (sandbox.clone(), variables);
     }
 
+    /// From its next start, this program with these arguments runs it, as valgrind would.
+    pub fn run_under(&mut self, wrapper: Vec<OsString>) {
+        self.wrapper = wrapper;
+    }
+
     /// Stops it at once, and deletes its files.
     pub fn remove(mut self) -> anyhow::Result<()> {
         self.postmaster = None;
@@ -162,8 +171,10 @@ impl Instance {
         fs::write(&file, self.settings.iter().map(line).collect::<String>())?;
         fs::set_permissions(&file, Permissions::from_mode(0o644))?;
 
-        let mut postgres =
-            (self.sandbox).postgres_command(self.sandbox.private.bin.join("postgres"));
+        let mut words = self.wrapper.clone();
+        words.push(self.sandbox.private.bin.join("postgres").into());
+        let mut postgres = self.sandbox.postgres_command(&words[0]);
+        postgres.args(&words[1..]);
         postgres.arg("-D").arg(self.data());
         postgres.arg(format!("--config-file={}", file.display()));
         postgres.envs(self.variables.iter().cloned());

@@ -5,23 +5,29 @@
 
 #![forbid(unsafe_code)]
 
+mod cgroup;
 mod container;
 mod crash;
 mod daemon;
+mod delay;
 mod folder;
 mod installation;
 mod instance;
 mod kept;
+mod network;
 mod process;
 mod recorder;
 mod usage;
 mod wire;
 
-pub use container::{Container, Limits};
+pub use cgroup::{Cgroup, can_lift_throttle, lift_throttle};
+pub use container::{Container, HostSpec, Limits, Throttle};
 pub use daemon::Daemon;
+pub use delay::DelayLine;
 pub use folder::Sandbox;
 pub use instance::Instance;
 pub use kept::stop_kept;
+pub use network::Network;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, wait_until};
 pub use recorder::Recorder;

@@ -16,6 +16,8 @@ pub enum Stop {
     /// No transaction begins after this time.
     After(Duration),
     Count(usize),
+    /// When the tally says that the phase is over.
+    Told,
 }
 
 pub struct Client {
@@ -79,12 +81,24 @@ impl Client {
         let seed = seed
             .wrapping_mul(0x9e37_79b9_7f4a_7c15)
             .wrapping_add(self.number as u64);
+        let terminal = workload.terminal(self.first.instance, seed);
+        self.work_through(terminal, workload, stop, tally).await
+    }
+
+    pub async fn work_through(
+        &mut self,
+        transactions: impl Iterator<Item = Transaction>,
+        workload: &Workload,
+        stop: Stop,
+        tally: &RefCell<Tally>,
+    ) -> anyhow::Result<()> {
         let started = Instant::now();
-        for (done, transaction) in workload.terminal(self.first.instance, seed).enumerate() {
+        for (done, transaction) in transactions.enumerate() {
             let sent = Instant::now();
             if match stop {
                 Stop::After(time) => sent - started >= time,
                 Stop::Count(count) => done == count,
+                Stop::Told => tally.borrow().is_over,
             } {
                 break;
             }

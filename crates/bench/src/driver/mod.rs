@@ -11,7 +11,7 @@ use futures_util::future::try_join_all;
 use mlcache_workloads::Workload;
 use tokio_postgres::Config;
 
-use self::client::{Client, Stop};
+pub use self::client::{Client, Stop};
 pub use self::tally::Tally;
 use crate::probe::{Probe, Reading};
 use crate::{Run, Runner};
@@ -178,6 +178,7 @@ impl<'a> Driver<'a> {
         let progress = || match stop {
             Stop::After(time) => started.elapsed().div_duration_f64(time).min(1.0),
             Stop::Count(each) => tally.borrow().count() as f64 / (each * clients) as f64,
+            Stop::Told => 0.0,
         };
         let work = self
             .clients

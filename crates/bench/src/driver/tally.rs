@@ -17,6 +17,8 @@ pub struct Tally {
     pub kinds: BTreeMap<Arc<str>, Histogram<u64>>,
     /// For each client, in order: the transaction, and the digest of its rows.
     pub answers: Vec<Vec<(Arc<str>, u64)>>,
+    /// Tells clients that run until further notice to stop.
+    pub is_over: bool,
 }
 
 impl Tally {
@@ -30,7 +32,12 @@ impl Tally {
             instances: vec![(Self::histogram(), Duration::ZERO); instances],
             kinds: BTreeMap::new(),
             answers: vec![Vec::new(); clients],
+            is_over: false,
         }
+    }
+
+    pub fn restart_clock(&mut self) {
+        self.started = Instant::now();
     }
 
     pub fn add(

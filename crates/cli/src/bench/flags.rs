@@ -92,7 +92,7 @@ fn parse_percent(text: &str) -> Result<f64, &'static str> {
     Ok(percent.ok_or("expected a percentage above 0 and below 100")? / 100.0)
 }
 
-fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
+pub fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
     let is_name = |name: &str| {
         !name.is_empty()
             && name

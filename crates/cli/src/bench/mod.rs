@@ -7,6 +7,7 @@ mod overhead;
 mod pages;
 mod restart;
 mod rounds;
+mod setups;
 mod sim;
 mod traffic;
 mod wire;
@@ -19,8 +20,16 @@ use mlcache_workloads::{Scripts, Workload};
 
 use crate::interrupt;
 
+#[derive(clap::Args)]
+pub struct Command {
+    #[command(subcommand)]
+    benchmark: Option<Benchmark>,
+}
+
 #[derive(clap::Subcommand)]
-pub enum Benchmark {
+enum Benchmark {
+    /// Compare mlcache's defaults with stock PostgreSQL on typical set-ups, in Docker containers. This is the default
+    Setups(setups::Flags),
     /// Compare with stock PostgreSQL on the 22 queries of a workload derived from TPC-H
     Tpch {
         /// The scale factor; 1 is about 1.6GB with indexes
@@ -132,12 +141,16 @@ pub struct Flags {
     pg_config: Option<PathBuf>,
 }
 
-pub fn run(benchmark: &Benchmark) -> anyhow::Result<String> {
+pub fn run(command: &Command) -> anyhow::Result<String> {
+    let Some(benchmark) = &command.benchmark else {
+        return setups::run(&setups::Flags::defaults()?);
+    };
     let sandbox = |flags: &Flags| {
         interrupt::catch()?;
         Sandbox::new(flags.pg_config.as_deref())
     };
     match benchmark {
+        Benchmark::Setups(flags) => setups::run(flags),
         &Benchmark::Tpch {
             scale,
             streams,
