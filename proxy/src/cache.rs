@@ -185,6 +185,7 @@ impl CachingSession {
             .unwrap_or_default();
         let mut cache = self.cache.lock();
         cache.server_refuses_demotions = placement.refuses_demotions;
+        placement.pool_has_all = false;
         placement.pool = cache
             .level
             .pool()

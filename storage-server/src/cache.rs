@@ -118,6 +118,7 @@ impl Cache {
         let mut placement = self.with_level(|level| place_in_memory(level, instance, report))?;
         if let Some(below) = &self.below {
             let mut admission = below.admission.lock();
+            placement.pool_has_all = false;
             admission.hear(instance, report);
             for (range, hint) in placement.ranges.iter_mut().zip(&report.hints) {
                 let is_wanted = admission.wants_any_of(hint.range);
@@ -179,6 +180,7 @@ fn place_in_memory(
         refuses_demotions: !level.takes_demotions(),
         tracing: false,
         pool: level.pool().map(|(id, _)| id),
+        pool_has_all: true,
         replaces_os_cache: false,
     })
 }

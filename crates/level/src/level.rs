@@ -200,6 +200,9 @@ impl Level {
                 .get(slot)
                 .filter(|resident| resident.page == item.page);
             reading.slot = found.map(|_| slot);
+            if reading.slot.is_some() {
+                self.arena.pool.keep_indexed(slot.0, &item.page);
+            }
         }
         self.totals.reads += 1;
         self.totals.hits += u64::from(reading.slot.is_some());

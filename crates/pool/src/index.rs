@@ -43,6 +43,11 @@ impl Index<'_> {
         (entry as u32).checked_sub(1)
     }
 
+    /// Whether the table would have the page if the level did. A full bucket may have had no room for it.
+    pub fn has_room_for(&self, page: &PageRequest) -> bool {
+        (self.place(page).0.iter()).any(|entry| entry.load(Relaxed) == EMPTY)
+    }
+
     /// There is one writer.
     pub fn add(&self, page: &PageRequest, slot: u32) {
         let (bucket, fingerprint) = self.place(page);

@@ -110,6 +110,13 @@ impl Pool {
         replacing
     }
 
+    /// The slot has this page. If the index had no room for that at the time, it gets another chance.
+    pub fn keep_indexed(&mut self, slot: u32, page: &PageRequest) {
+        if let Some(index) = self.index().filter(|index| index.find(page).is_none()) {
+            index.add(page, slot);
+        }
+    }
+
     /// `old` is what the slot holds. Afterwards no thread uses the slot, so its memory can be released.
     pub fn vacate(&mut self, slot: u32, old: &PageRequest) {
         if let Some(index) = self.index() {

@@ -43,6 +43,11 @@ impl View {
         self.slot(request).is_some()
     }
 
+    /// Whether the level almost surely does not have the page.
+    pub fn lacks(&self, request: &PageRequest) -> bool {
+        !self.has(request) && self.index().has_room_for(request)
+    }
+
     /// Returns whether `page` now has the request's digest. If not, it may hold anything.
     pub fn read(&self, request: &PageRequest, page: &mut Page) -> bool {
         self.slot(request).is_some_and(|slot| {
@@ -55,7 +60,11 @@ impl View {
     }
 
     fn slot(&self, request: &PageRequest) -> Option<u32> {
+        self.index().find(request)
+    }
+
+    fn index(&self) -> Index<'_> {
         // SAFETY: it is mapped for this capacity, cannot shrink, and is used nowhere else.
-        unsafe { Index::at(self.index.as_ptr(), self.capacity) }.find(request)
+        unsafe { Index::at(self.index.as_ptr(), self.capacity) }
     }
 }

@@ -99,6 +99,9 @@ pub struct Placement {
     /// The nearest level has a pool that instances may read. The number is new for each that there is.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pool: Option<NonZeroU64>,
+    /// No other level can have a page that the pool lacks, so there is no need to ask for it.
+    #[serde(default)]
+    pub pool_has_all: bool,
     /// The server is on the instance's host, which is short of memory, so the OS cache should not hold its pages too.
     #[serde(default)]
     pub replaces_os_cache: bool,

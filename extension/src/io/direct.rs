@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::num::NonZeroU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mlcache_pool::View;
 use mlcache_protocol::{Page, PageRequest, PoolInfo, Source};
@@ -57,6 +58,21 @@ pub fn server_has(shared: &Shared, request: &PageRequest) -> Option<bool> {
         .filter(|opened| Some(opened.id) == shared.link.pool());
     let (view, source) = current?.view.as_ref()?;
     (*source == Source::Server).then(|| view.has(request))
+}
+
+/// Whether the whole tier is a level on this host, and that does not have the page.
+pub fn tier_lacks(shared: &Shared, request: &PageRequest) -> bool {
+    let lacks = |opened: &Opened| {
+        Some(opened.id) == shared.link.pool()
+            && opened
+                .view
+                .as_ref()
+                .is_some_and(|(view, _)| view.lacks(request))
+    };
+    shared.link.pool_has_all.load(Relaxed)
+        && OPENED
+            .try_borrow()
+            .is_ok_and(|opened| opened.as_ref().is_some_and(lacks))
 }
 
 pub fn closing(fd: c_int) {

@@ -272,6 +272,13 @@ impl<'a> Read<'a> {
         } else if let Some(source) = direct::read(shared, epoch, self.call.fd, &item.page, page) {
             shared.note_read(item);
             return Some((source, Tag::NONE));
+        } else if self.ahead.is_none()
+            && !self.is_announced
+            && direct::tier_lacks(shared, &item.page)
+        {
+            // The answer is as good as the tier's, so the kernel's read-ahead is still left off.
+            shared.note_read(item);
+            return Some(self.assumed_answer(item.page.name.part));
         } else if !shared.pace.admits() {
             self.is_shed = true;
             return Some(self.assumed_answer(item.page.name.part));

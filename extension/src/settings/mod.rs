@@ -16,6 +16,7 @@ pub use self::session::{
     Choices, ENABLED, OsCache, READ_AHEAD_BLOCKS, VERIFY, is_enabled, os_cache, timeout,
 };
 pub use self::steering::{Steering, steering};
+use crate::postgres::shared_buffers;
 
 pub const MAX_SOCKET_PATH_BYTES: usize = 107;
 const BLOCKS_PER_MB: i32 = 128;
@@ -26,11 +27,21 @@ static PROXY_SOCKET: Text = Text::new(Some(c"/run/mlcache/proxy.sock"));
 static INSTANCE_NAME: Text = Text::new(Some(c""));
 static HINT_HALF_LIFE_S: GucSetting<i32> = GucSetting::<i32>::new(60);
 pub static TRACKED_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024 * BLOCKS_PER_MB);
-pub static QUEUE_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(8 * BLOCKS_PER_MB);
+static QUEUE_BLOCKS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 
 pub static SAVE_MAP: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// With -1, the survey goes as fast as the volume allows beside the queries.
 pub static SURVEY_BLOCKS_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(-1);
+
+/// By default the queue is 1/32 of `shared_buffers`, as `wal_buffers` is, and from 2MB to 8MB. All of it gets used
+/// in turn, so on a small host a large one would take memory from the cache.
+pub fn queue_blocks() -> usize {
+    let usual = (shared_buffers() as i32 / 32).clamp(2 * BLOCKS_PER_MB, 8 * BLOCKS_PER_MB);
+    match QUEUE_BLOCKS.get() {
+        -1 => usual as usize,
+        blocks => blocks.max(BLOCKS_PER_MB) as usize,
+    }
+}
 
 pub fn hint_half_life() -> Duration {
     Duration::from_secs(HINT_HALF_LIFE_S.get() as u64)
@@ -114,9 +125,9 @@ pub fn define() {
         ),
         (
             c"mlcache.queue_size",
-            c"Shared memory for pages on their way to the tier.",
+            c"Shared memory for pages on their way to the tier; -1 to follow shared_buffers.",
             &QUEUE_BLOCKS,
-            (BLOCKS_PER_MB, 1024 * BLOCKS_PER_MB),
+            (-1, 1024 * BLOCKS_PER_MB),
             GucContext::Postmaster,
             GucFlags::UNIT_BLOCKS,
         ),

@@ -17,6 +17,8 @@ pub struct Link {
     /// Between down and up, so they are odd while the tier is up.
     changes: AtomicU64,
     pool: AtomicU64,
+    /// No other level can have a page that the pool lacks.
+    pub pool_has_all: AtomicBool,
 }
 
 /// One span of being up. A connection from another one is not worth trying.

@@ -200,7 +200,7 @@ impl Plan {
             blocks: Extent::append(&mut whole, blocks),
             frames: Extent::append(&mut whole, shared_buffers()),
             choices: Extent::append(&mut whole, Published::length()),
-            pages: Extent::append(&mut whole, settings::QUEUE_BLOCKS.get() as usize),
+            pages: Extent::append(&mut whole, settings::queue_blocks()),
             reads: Extent::append(&mut whole, READ_NOTES),
             writes: Extent::append(&mut whole, WRITE_NOTICES),
             events: Extent::append(&mut whole, QUEUED_EVENTS),

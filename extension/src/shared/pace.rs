@@ -13,7 +13,8 @@ use crate::settings;
 /// An answer within this part of `mlcache.timeout` is never slow. A volume that is quick while it is
 /// idle would not be once it had all the reads.
 const ALWAYS_QUICK: u32 = 50;
-const DISK_READS_AVERAGED: u64 = 16;
+/// A volume that rations requests serves hundreds at once and then stalls, so the average must span that.
+const DISK_READS_AVERAGED: u64 = 1024;
 /// The OS cache suffices while it serves this many reads for each that it lacks.
 const HITS_PER_MISS: u64 = 100;
 
@@ -21,6 +22,7 @@ const HITS_PER_MISS: u64 = 100;
 pub struct Pace {
     /// A moving average for one block. 0 before the first read.
     disk_nanos: AtomicU64,
+    disk_reads: AtomicU64,
     pub shedding: Shedding,
     /// The reads that went to their files because the tier was busy.
     pub shed_reads: AtomicU64,
@@ -30,11 +32,10 @@ pub struct Pace {
 
 impl Pace {
     pub fn note_disk_read(&self, nanos: u64) {
-        let average = match self.disk_nanos.load(Relaxed) {
-            0 => nanos,
-            old => old - old / DISK_READS_AVERAGED + nanos / DISK_READS_AVERAGED,
-        };
-        self.disk_nanos.store(average, Relaxed);
+        let reads = DISK_READS_AVERAGED.min(self.disk_reads.fetch_add(1, Relaxed) + 1);
+        let old = self.disk_nanos.load(Relaxed);
+        self.disk_nanos
+            .store(old - old / reads + nanos / reads, Relaxed);
     }
 
     /// The longest that an answer about this many pages takes without being slow.

@@ -110,6 +110,10 @@ impl Reports {
         };
         self.shared.unhinted.store(unhinted.to_byte(), Relaxed);
         self.chooser.set_replaced(placement.replaces_os_cache);
+        self.shared
+            .link
+            .pool_has_all
+            .store(placement.pool_has_all, Relaxed);
         self.shared.link.set_pool(placement.pool);
         self.shared.tracing.is_on.store(placement.tracing, Relaxed);
         if placement.tracing {
