@@ -12,20 +12,27 @@
 //!    cleared since. With 2, no entry that a concurrent change has outdated survives that change.
 //! 4. The map may forget or refuse any entry. It never refuses to clear one, and never waits for
 //!    another process without a bound.
+//!
+//! The map takes memory in extents, in step with what it describes; `blocks` shows why that keeps
+//! these invariants. When it is full it forgets by value, as `value` describes.
 
 #![forbid(unsafe_code)]
 
 mod blocks;
 mod directory;
 mod entry;
+mod extent;
 mod files;
 mod map;
 mod path;
 pub mod saved;
+mod value;
 
 pub use blocks::BlockBucket;
 pub use directory::{DataDirectory, Folders};
 pub use entry::Entry;
+pub use extent::BlockExtent;
 pub use files::{FileBucket, FileKey, Inode};
-pub use map::{Memory, PageMap, Ticket};
+pub use map::{Header, Lengths, Memory, PageMap, Ticket, Usage};
 pub use path::RelationFile;
+pub use value::{Admission, Clock};

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use mlcache_page_map::{Entry, FileKey, Inode, RelationFile, Ticket};
+use mlcache_page_map::{Admission, Entry, FileKey, Inode, RelationFile, Ticket};
 use mlcache_protocol::{PAGE_BYTES, Page};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use zerocopy::IntoBytes;
@@ -21,7 +21,7 @@ const BLOCKS_SAMPLED: u32 = 256;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Learn {
     All,
-    /// Skips the stretches that the map knows.
+    /// Skips the stretches that the map knows, and displaces no entry that is in use.
     Unknown,
 }
 
@@ -41,6 +41,10 @@ pub fn survey_file(
     }
     let mut pages = vec![Aligned(Page::ZEROS); blocks.min(BLOCKS_PER_READ) as usize];
     let mut recorded = 0;
+    let admission = match learn {
+        Learn::All => Admission::Always,
+        Learn::Unknown => Admission::OverIdle,
+    };
     // The kernel's read-ahead can be many megabytes, for which a bypassed OS cache may have no room.
     let (fd, is_bypassed) = (open.as_raw_fd(), os_cache::is_bypassed());
     os_cache::set_random(fd, is_bypassed);
@@ -69,7 +73,7 @@ pub fn survey_file(
         }
         for (ticket, Aligned(page)) in tickets.into_iter().zip(pages) {
             if let Some((ticket, entry)) = ticket.zip(Entry::of(page, name.fork)) {
-                recorded += u32::from(shared.map.record(ticket, entry));
+                recorded += u32::from(shared.map.record_as(ticket, entry, admission));
             }
         }
     }

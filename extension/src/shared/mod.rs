@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use mlcache_outbox::{Cursors, Outbox, Slot};
-use mlcache_page_map::{BlockBucket, FileBucket, Memory, PageMap};
+use mlcache_page_map::{BlockBucket, BlockExtent, FileBucket, Header, Memory, PageMap};
 use mlcache_protocol::{Counters, ReadItem, StoreItem, TraceItem, WriteItem};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::prelude::*;
@@ -55,7 +55,7 @@ pub struct Fixed {
     pub verifiable_hits: AtomicU64,
     /// The database, relfilenode, fork and block of the last mismatch.
     pub last_mismatch: [AtomicU32; 4],
-    last_generation: AtomicU64,
+    map_header: Header,
     page_cursors: Cursors,
     read_cursors: Cursors,
     write_cursors: Cursors,
@@ -175,6 +175,7 @@ struct Plan {
     fixed: Extent<Fixed>,
     files: Extent<FileBucket>,
     blocks: Extent<BlockBucket>,
+    extents: Extent<BlockExtent>,
     frames: Extent<Frame>,
     choices: Extent<Published>,
     pages: Extent<Slot<StoreItem>>,
@@ -186,12 +187,13 @@ struct Plan {
 
 impl Plan {
     fn new() -> Self {
-        let (files, blocks) = Memory::lengths(settings::TRACKED_BLOCKS.get() as usize);
+        let map = Memory::lengths(settings::TRACKED_BLOCKS.get() as usize);
         let mut whole = Layout::new::<()>();
         Self {
             fixed: Extent::append(&mut whole, 1),
-            files: Extent::append(&mut whole, files),
-            blocks: Extent::append(&mut whole, blocks),
+            files: Extent::append(&mut whole, map.files),
+            blocks: Extent::append(&mut whole, map.blocks),
+            extents: Extent::append(&mut whole, map.extents),
             frames: Extent::append(&mut whole, shared_buffers()),
             choices: Extent::append(&mut whole, Published::length()),
             pages: Extent::append(&mut whole, settings::QUEUE_BLOCKS.get() as usize),
@@ -237,6 +239,17 @@ unsafe fn zero(base: *mut u8, size: usize) {
     }
 }
 
+/// The page map's clock. Reading it takes no system call, and cannot fail.
+fn coarse_seconds() -> u32 {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: it writes only to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut time) };
+    time.tv_sec as u32
+}
+
 /// Runs in the postmaster before it has children: at the start, and again after each crash.
 #[pg_guard]
 unsafe extern "C-unwind" fn startup() {
@@ -254,11 +267,15 @@ unsafe extern "C-unwind" fn startup() {
         Shared {
             fixed,
             identity: Identity::of_this_instance(),
-            map: PageMap::new(Memory {
-                last_generation: &fixed.last_generation,
-                files: plan.files.at(base),
-                blocks: plan.blocks.at(base),
-            }),
+            map: PageMap::new(
+                Memory {
+                    header: &fixed.map_header,
+                    files: plan.files.at(base),
+                    blocks: plan.blocks.at(base),
+                    extents: plan.extents.at(base),
+                },
+                coarse_seconds,
+            ),
             frames: plan.frames.at(base),
             choices: plan.choices.at(base),
             pages: Outbox::new(&fixed.page_cursors, plan.pages.at(base)),

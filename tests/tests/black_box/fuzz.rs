@@ -2,12 +2,11 @@
 //! or hang, and some inputs must get through. `MLCACHE_FUZZ_ROUNDS` and `MLCACHE_FUZZ_SEED` vary it.
 
 use std::fs;
-use std::sync::atomic::AtomicU64;
 
 use mlcache_level::{BYTES_PER_PAGE, Level, Offered, Sharing};
 use mlcache_page_map::{
-    BlockBucket, DataDirectory, Entry, FileBucket, FileKey, Inode, Memory, PageMap, RelationFile,
-    saved,
+    BlockBucket, BlockExtent, DataDirectory, Entry, FileBucket, FileKey, Inode, Memory, PageMap,
+    RelationFile, saved,
 };
 use mlcache_policy::{Arrival, ClicOptions, Hint, Pattern, PolicyName, ReadMode, Seat, Tag};
 use mlcache_protocol::*;
@@ -206,11 +205,13 @@ fn handle(frame: Frame<'_>, levels: &mut [Level]) -> Result<(), ProtocolError> {
 }
 
 fn with_map<T>(work: impl FnOnce(PageMap<'_>) -> T) -> T {
-    work(PageMap::new(Memory {
-        last_generation: &AtomicU64::new(0),
+    let memory = Memory {
+        header: &FromZeros::new_zeroed(),
         files: &[FileBucket::new_zeroed()],
         blocks: &<[BlockBucket; 4]>::new_zeroed(),
-    }))
+        extents: &<[BlockExtent; 32]>::new_zeroed(),
+    };
+    work(PageMap::new(memory, || 0))
 }
 
 /// In memory, since the loader syncs its folder.
