@@ -1,5 +1,6 @@
 //! Why a block is being read, as far as a file hook can tell.
 
+use mlcache_page_map::Admission;
 use mlcache_protocol::{Fork, Part};
 use pgrx::pg_sys;
 
@@ -65,6 +66,15 @@ impl Purpose {
                 through_ring: false,
             },
             None => Self::Stray,
+        }
+    }
+
+    /// Whose place the block may take in a full page map. `is_wanted` if the tier wants the page.
+    pub fn admission(self, is_wanted: bool) -> Admission {
+        match self {
+            Self::Planned { through_ring: true } if is_wanted => Admission::OverIdle,
+            Self::Planned { through_ring: true } | Self::Sweep => Admission::IfRoom,
+            Self::Planned { .. } | Self::Stray => Admission::Always,
         }
     }
 

@@ -106,6 +106,7 @@ impl<'a> Read<'a> {
             .epoch
             .and_then(|epoch| Some(self.ask(epoch, map.lookup(&file, block)?)));
         if let Some(asked) = self.asked.filter(|asked| asked.source.is_hit()) {
+            map.note_hit(&file, block);
             let (outcome, is_below) = self.accept(asked.source, &asked.entry);
             self.finish(outcome, is_below);
             return Step::Done(outcome);
@@ -352,8 +353,9 @@ impl<'a> Read<'a> {
         }
         let offer = Offer::new(request, Arrival::Fill(self.mode()), self.is_scan());
         let tag = asked.map_or(Tag::NONE, |asked| asked.tag);
-        shared.map.record(ticket, entry)
-            && self.is_wanted(answer, entry.part)
+        let is_wanted = self.is_wanted(answer, entry.part);
+        (shared.map).record_as(ticket, entry, self.purpose.admission(is_wanted))
+            && is_wanted
             && queue(shared, self.relation, offer.tagged(tag), self.page)
     }
 

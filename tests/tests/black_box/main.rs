@@ -11,6 +11,7 @@ mod hits;
 mod limits;
 mod lower_levels;
 mod outages;
+mod page_map;
 mod read_ahead;
 mod reloads;
 mod security;
