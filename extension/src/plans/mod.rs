@@ -110,7 +110,7 @@ unsafe extern "C-unwind" fn started(
             EXPLAINED.set(Some(accesses));
         }
     } else if let Some(shared) = shared::get() {
-        running::begin(shared, state, walk::plan(root, Freshness::Recent), weight);
+        running::begin(shared, state, walk::starting(state, root, weight), weight);
         if !output.is_null() {
             explain::begin(shared, state, output);
         }
@@ -123,7 +123,7 @@ unsafe extern "C-unwind" fn ending(query: *mut pg_sys::QueryDesc) {
         // SAFETY: the query keeps its state until the standard hook runs.
         let state = unsafe { &*(*query).estate };
         explain::finish(state, || running::accesses(state));
-        running::finish(shared, state, walk::routed_rows(state));
+        running::finish(shared, state, walk::ended(state));
         buffer_hits::count_for_instance(shared);
     }
 }

@@ -114,17 +114,20 @@ fn is_same_relation(a: &Range, b: &Range) -> bool {
 
 /// What a running query's plan accesses.
 pub fn accesses(state: &pg_sys::EState) -> Vec<Access> {
+    let mut accesses = Vec::new();
     with_ranges(state, |ranges| {
-        ranges.iter().map(|range| range.access).collect()
-    })
+        accesses.extend(ranges.iter().map(|range| range.access));
+    });
+    accesses.sort_by_key(|access: &Access| access.relation);
+    accesses
 }
 
-fn with_ranges<T>(state: &pg_sys::EState, work: impl FnOnce(&[Range]) -> T) -> T {
-    let queries = QUERIES.borrow();
-    let query = queries
-        .iter()
-        .rfind(|query| query.id == std::ptr::from_ref(state).addr());
-    work(query.map_or(&[], |query| &query.ranges))
+/// A query has begun once more for each partition that it chose while it ran.
+fn with_ranges(state: &pg_sys::EState, mut work: impl FnMut(&[Range])) {
+    let id = std::ptr::from_ref(state).addr();
+    for query in QUERIES.borrow().iter().filter(|query| query.id == id) {
+        work(&query.ranges);
+    }
 }
 
 /// The query has ended well. `late` are accesses that its plan did not show.

@@ -12,6 +12,7 @@ mod limits;
 mod lower_levels;
 mod outages;
 mod page_map;
+mod pruning;
 mod read_ahead;
 mod reloads;
 mod security;

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, CmdType, NodeTag, PlanState, RelationData};
 use super::{Run, Walk, cast, outer_of, plan_of, rows_of};
 use crate::plans::sizes::{self, Freshness};
 use crate::plans::statistics;
-use crate::postgres::{array, items, oids, shared_buffers};
+use crate::postgres::{items, oids, shared_buffers};
 
 /// In no order, and for no known keys.
 const BY_ADDRESS: Probes = Probes::new(1.0, 1.0);
@@ -84,12 +84,7 @@ impl Walk {
                     self.fetch(cast(node), rows_of(node), BY_ADDRESS, run)
                 }
                 NodeTag::T_ModifyTableState => {
-                    let modify = cast::<pg_sys::ModifyTableState>(node);
-                    let targets = array(modify.resultRelInfo, modify.mt_nrels);
-                    let rows = outer_of(node).map_or(1.0, rows_of) * run.loops;
-                    for target in targets {
-                        self.write(target, modify.operation, rows / targets.len() as f64);
-                    }
+                    self.modify(cast(node), run);
                     None
                 }
                 _ => None,
@@ -192,7 +187,12 @@ impl Walk {
     }
 
     /// The scan below an UPDATE or a DELETE has already counted the rows' blocks.
-    fn write(&mut self, target: &pg_sys::ResultRelInfo, command: CmdType::Type, rows: f64) {
+    pub(super) fn write(
+        &mut self,
+        target: &pg_sys::ResultRelInfo,
+        command: CmdType::Type,
+        rows: f64,
+    ) {
         let open = target.ri_RelationDesc;
         // SAFETY: a target is open.
         let Some(table) = sizes::measure(unsafe { &*open }, self.freshness) else {

@@ -1,15 +1,19 @@
 //! Works out how often each node of a plan runs. [`leaves`] says what the nodes read.
 //!
 //! The walk is over the executor's nodes, which `EXPLAIN` prints too, so partitions that were
-//! pruned at the start are already gone. Every node that is reached is initialised and stays so.
+//! pruned at the start are already gone. [`pruning`] deals with those that are pruned later. Every
+//! node that is reached is initialised and stays so.
 
 mod keys;
 mod leaves;
+mod pruning;
+mod targets;
+
+use std::collections::BTreeMap;
 
 use mlcache_hinting::{Access, Accesses};
 use pgrx::pg_sys::{self, NodeTag, Plan, PlanState, SubLinkType};
 
-pub use self::leaves::routed_rows;
 use super::Freshness;
 use crate::postgres::{array, items};
 
@@ -93,13 +97,35 @@ struct Walk {
     freshness: Freshness,
     visits: u32,
     sources: Vec<keys::Source>,
+    /// By their places in the range table.
+    targets: BTreeMap<pg_sys::Index, targets::Target>,
+    /// `None` if the plan is not going to run.
+    deferred: Option<pruning::Deferred>,
 }
 
-/// What one execution of the plan accesses.
+/// What one execution of a plan that is only being explained would access.
 pub fn plan(root: &PlanState, freshness: Freshness) -> Vec<Access> {
     let mut walk = Walk::new(freshness);
     walk.visit(root, Run::ONCE);
-    walk.accesses.finish()
+    walk.take_accesses()
+}
+
+/// What an execution that is starting is sure to access. The partitions that it chooses later join
+/// the running query then, with this `weight`.
+pub fn starting(state: &pg_sys::EState, root: &PlanState, weight: u32) -> Vec<Access> {
+    let mut walk = Walk::new(Freshness::Recent);
+    walk.deferred = Some(pruning::Deferred::new());
+    walk.visit(root, Run::ONCE);
+    let accesses = walk.take_accesses();
+    walk.pause(state, weight);
+    accesses
+}
+
+/// The accesses that are known only when the execution has ended.
+pub fn ended(state: &pg_sys::EState) -> Vec<Access> {
+    let mut accesses = leaves::routed_rows(state);
+    accesses.extend(pruning::left_to_workers(state));
+    accesses
 }
 
 impl Walk {
@@ -109,7 +135,13 @@ impl Walk {
             freshness,
             visits: 0,
             sources: Vec::new(),
+            targets: BTreeMap::new(),
+            deferred: None,
         }
+    }
+
+    fn take_accesses(&mut self) -> Vec<Access> {
+        std::mem::take(&mut self.accesses).finish()
     }
 
     fn visit(&mut self, node: &PlanState, run: Run) {
@@ -119,6 +151,7 @@ impl Walk {
             return;
         }
         let examined = self.read(node, run);
+        self.write_if_target(node);
         self.visit_subplans(node, run, examined);
         self.visit_members(node, run);
         if let Some(outer) = outer_of(node) {
@@ -171,35 +204,35 @@ impl Walk {
 
     /// The children of nodes that have a list of them.
     fn visit_members(&mut self, node: &PlanState, run: Run) {
-        // When pruning goes on during the run, each execution is taken to need one member.
-        let pruned = |valid: *mut pg_sys::Bitmapset, members: i32| match valid.is_null() {
-            true => run.times(1.0 / f64::from(members.max(1))),
-            false => run,
-        };
         // SAFETY: the tag says which type the node has, and each array has the length beside it.
         unsafe {
-            let (members, run, unshared) = match node.type_ {
+            // A node that prunes as it runs has no valid members yet.
+            let (members, is_pruning, unshared) = match node.type_ {
                 NodeTag::T_AppendState => {
                     let append = cast::<pg_sys::AppendState>(node);
                     let unshared = match plan_of(node).parallel_aware {
                         true => append.as_first_partial_plan,
                         false => 0,
                     };
-                    let run = pruned(append.as_valid_subplans, append.as_nplans);
-                    (array(append.appendplans, append.as_nplans), run, unshared)
+                    let is_pruning = append.as_valid_subplans.is_null();
+                    (
+                        array(append.appendplans, append.as_nplans),
+                        is_pruning,
+                        unshared,
+                    )
                 }
                 NodeTag::T_MergeAppendState => {
                     let merge = cast::<pg_sys::MergeAppendState>(node);
-                    let run = pruned(merge.ms_valid_subplans, merge.ms_nplans);
-                    (array(merge.mergeplans, merge.ms_nplans), run, 0)
+                    let is_pruning = merge.ms_valid_subplans.is_null();
+                    (array(merge.mergeplans, merge.ms_nplans), is_pruning, 0)
                 }
                 NodeTag::T_BitmapAndState => {
                     let and = cast::<pg_sys::BitmapAndState>(node);
-                    (array(and.bitmapplans, and.nplans), run, 0)
+                    (array(and.bitmapplans, and.nplans), false, 0)
                 }
                 NodeTag::T_BitmapOrState => {
                     let or = cast::<pg_sys::BitmapOrState>(node);
-                    (array(or.bitmapplans, or.nplans), run, 0)
+                    (array(or.bitmapplans, or.nplans), false, 0)
                 }
                 NodeTag::T_SubqueryScanState => {
                     return self.visit(&*cast::<pg_sys::SubqueryScanState>(node).subplan, run);
@@ -216,7 +249,10 @@ impl Walk {
                 } else {
                     run
                 };
-                self.visit(&*member, run);
+                match is_pruning {
+                    true => self.visit_if_run(node, member, (position, members.len()), run),
+                    false => self.visit(&*member, run),
+                }
             }
         }
     }
