@@ -38,10 +38,6 @@ pub extern "C-unwind" fn _PG_init() {
         Ok(()) => worker::register(),
         Err(cause) => warning!("mlcache: the tier stays off: {cause}"),
     }
-    if postgres::setting(c"io_method").as_deref() == Some("io_uring") {
-        warning!(
-            "mlcache: with io_method = io_uring, scans and VACUUM read through the kernel, and neither \
-             use nor fill the tier; set io_method = worker to include them"
-        );
-    }
+    #[cfg(feature = "pg18")]
+    io::uring::install();
 }

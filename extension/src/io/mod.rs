@@ -41,6 +41,8 @@ pub mod steering;
 mod streak;
 mod survey;
 mod tier;
+#[cfg(feature = "pg18")]
+pub mod uring;
 mod waits;
 mod write;
 

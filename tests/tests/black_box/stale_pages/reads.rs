@@ -203,19 +203,34 @@ fn direct_io_and_each_io_method_serve_hits() {
 
 #[test]
 #[ignore = "needs PostgreSQL 18, and a kernel that allows io_uring"]
-fn io_uring_keeps_scans_off_the_tier_and_lookups_right() {
+fn io_uring_gets_hits_and_stays_asynchronous_without_the_tier() {
     play(|Scene { db, instance, .. }| {
         instance.stop().unwrap();
         instance.set(&[("io_method", "io_uring")]).start().unwrap();
-        assert!(instance.log().contains("set io_method = worker"));
         *db = instance.connect().unwrap();
         create(db, "", 1);
+        let scan = "SELECT sum(version) FROM t";
+        let bitmap_scan = format!(
+            "BEGIN; SET LOCAL enable_seqscan = off; SET LOCAL enable_indexscan = off;
+             {scan} WHERE id > 0; COMMIT"
+        );
         for version in 1..4 {
-            read_from_tier(db, ROWS, version * ROWS);
-            let before = db.stat_of("t", "server_hits");
-            assert_eq!(db.int("SELECT sum(version) FROM t"), version * ROWS);
-            assert_eq!(db.stat_of("t", "server_hits"), before);
+            // The scans alone must teach the map and fill the tier.
+            db.run("CHECKPOINT; SELECT mlcache.forget()");
+            for query in [scan, &bitmap_scan] {
+                eventually("the tier serves most of a scan", || {
+                    let before = db.stat_of("t", "server_hits");
+                    assert_eq!(db.int(query), version * ROWS);
+                    db.stat_of("t", "server_hits") - before > ROWS / 50
+                });
+            }
             db.run("UPDATE t SET version = version + 1");
         }
+
+        // The kernel does not count what it reads for a ring as this process's reads.
+        db.run("SET mlcache.enabled = off");
+        assert_eq!(db.int(scan), 4 * ROWS);
+        let synchronous = db.file_reads(scan);
+        assert!(synchronous < ROWS / 100, "{synchronous}");
     });
 }
