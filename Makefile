@@ -6,14 +6,14 @@ BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 MAJOR := $(if $(PG_CONFIG),$(shell "$(PG_CONFIG)" --version | sed 's/[^0-9]*\([0-9]*\).*/\1/'),15)
 ALL := --release --locked --workspace --no-default-features --features mlcache_hints/pg$(MAJOR)
 # The black-box tests that depend most on PostgreSQL's version.
-CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints steering direct a_wait_on_the_tier
+CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints pruning steering direct a_wait_on_the_tier
 # So that the tests run that one too, whichever others have been built for.
 TESTED := PG_CONFIG="$$(scripts/pg_config --bindir)/pg_config"
 
 # make takes `--keep` for its own `--keep-going`, and passes it on as the letter k.
 KEEP := $(if $(findstring k,$(firstword -$(MAKEFLAGS))),--keep)
 
-.PHONY: build extension deb demo test test-core test-slow test-all test-suites lint bench install
+.PHONY: build extension deb demo test test-core test-slow test-released test-all test-suites lint bench install
 .NOTPARALLEL:
 
 build:
@@ -51,7 +51,12 @@ test-slow: deb
 	base=$$(scripts/base-image) && BASE=$$base $(TESTED) \
 		$(CARGO) test $(ALL) --test black_box -- --ignored --test-threads=1 $(or $(TESTS),slow)
 
-test-all: test test-slow test-16 test-17 test-18
+# These build version 0.1.0 the first time, unless MLCACHE_RELEASED names a folder with its programs.
+test-released: build
+	released=$$(scripts/released) && MLCACHE_RELEASED=$$released $(TESTED) \
+		$(CARGO) test $(ALL) --test black_box -- --ignored $(or $(TESTS),released::)
+
+test-all: test test-slow test-released test-16 test-17 test-18
 
 test-suites: build
 	suites=$$(scripts/suites) && $(TESTED) "$(BUILT)/mlcache-suites" "$$suites"

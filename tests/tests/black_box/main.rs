@@ -14,6 +14,7 @@ mod outages;
 mod page_map;
 mod pruning;
 mod read_ahead;
+mod released;
 mod reloads;
 mod security;
 mod shards;
