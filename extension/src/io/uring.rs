@@ -14,6 +14,7 @@ use mlcache_protocol::{Fork, PAGE_BYTES, Page, Part};
 use pgrx::prelude::*;
 
 use super::buffers::Buffer;
+use super::dormant::{Dormancy, dormancy, note_wait};
 use super::offers::{demote, sending};
 use super::{Location, descriptors};
 use crate::postgres::{ProcessLocal, array, setting};
@@ -43,6 +44,7 @@ struct Operation {
 }
 
 const PGAIO_OP_READV: c_int = 1;
+const READS_BETWEEN_LOOKS: u32 = 32;
 
 // Declared here, since pgrx's guard must not run in the middle of an I/O. None raises an error.
 unsafe extern "C" {
@@ -53,6 +55,7 @@ unsafe extern "C" {
 }
 
 static OWN_ANSWER: ProcessLocal<Cell<Option<Question>>> = ProcessLocal::new(Cell::new(None));
+static UNSEEN_READS: ProcessLocal<Cell<u32>> = ProcessLocal::new(Cell::new(0));
 
 /// Call it in the postmaster. `io_method` cannot change while that runs.
 pub fn install() {
@@ -86,19 +89,35 @@ fn symbol_bytes(address: *const c_void) -> Option<usize> {
 
 /// While it is false, every read stays asynchronous.
 fn is_tier_in_use(shared: &Shared) -> bool {
-    shared.link.is_up() && settings::ENABLED.get()
+    shared.link.is_up() && settings::is_enabled() && dormancy(shared).is_none()
 }
 
 /// Rule 7 applies here too.
 unsafe extern "C-unwind" fn needs_synchronous_execution(handle: Handle) -> bool {
     // SAFETY: PostgreSQL has staged the I/O, and has not submitted it.
     unsafe {
-        OWN_ANSWER
+        if OWN_ANSWER
             .get()
             .is_some_and(|answer: Question| answer(handle))
-            || shared::get().is_some_and(|shared: &Shared| {
-                is_tier_in_use(shared) && is_for_hook(shared, handle).unwrap_or(false)
-            })
+        {
+            return true;
+        }
+        shared::get().is_some_and(|shared: &Shared| {
+            let is_ours = is_tier_in_use(shared) && is_for_hook(shared, handle).unwrap_or(false);
+            if !is_ours {
+                note_unseen_read(shared);
+            }
+            is_ours
+        })
+    }
+}
+
+/// An instance whose scans read the volume must not pass for one whose data is all in RAM. No hook
+/// times these reads, so now and then the kernel is asked what they have cost.
+fn note_unseen_read(shared: &Shared) {
+    let reads = UNSEEN_READS.replace(UNSEEN_READS.get().wrapping_add(1));
+    if reads.is_multiple_of(READS_BETWEEN_LOOKS) && dormancy(shared) != Some(Dormancy::Unused) {
+        note_wait(shared);
     }
 }
 

@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::thread;
 
-use mlcache_tests::{Sql, Tampering, Transfers, catch_up, eventually, table};
+use mlcache_tests::{Sql, Tampering, Tier, Transfers, catch_up, eventually, table};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use postgres::Client;
 
 use super::{ROWS, Scene, create, play, read_from_tier};
 
@@ -233,4 +235,24 @@ fn io_uring_gets_hits_and_stays_asynchronous_without_the_tier() {
         let synchronous = db.file_reads(scan);
         assert!(synchronous < ROWS / 100, "{synchronous}");
     });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL 18, and a kernel that allows io_uring"]
+fn io_uring_scans_that_read_the_volume_wake_a_dormant_instance() {
+    let tier = Tier::new("16MB");
+    let instance = tier.instance(&[("io_method", "io_uring"), ("mlcache.os_cache", "auto")]);
+    let db = &mut instance.connect().unwrap();
+    table::create_table(db, 2000);
+    let is_dormant = |db: &mut Client| db.text("SELECT is_dormant FROM mlcache.modes") == "t";
+    eventually("the instance is dormant", || {
+        db.run(table::SCAN);
+        is_dormant(db)
+    });
+    let path = db.text("SELECT pg_relation_filepath('t')");
+    let file = File::open(instance.data().join(path)).unwrap();
+    file.sync_all().unwrap();
+    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+    db.run(table::SCAN);
+    assert!(!is_dormant(db));
 }
