@@ -23,6 +23,8 @@ use crate::window::Window;
 /// that one instance's flood of pages costs no other its link.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 
+/// After a burst, the buffers keep room for one full frame of pages and give the rest back.
+const KEPT_BACKLOG_BYTES: usize = 640 << 10;
 /// One request may wait this long while the server answers others.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
@@ -201,6 +203,7 @@ impl Link {
             stream.write_all(&batch).await?;
             stream.flush().await?;
             batch.clear();
+            batch.shrink_to(KEPT_BACKLOG_BYTES);
         }
     }
 

@@ -29,3 +29,13 @@ pub fn give_back(buffer: &mut Vec<u8>) {
         });
     }
 }
+
+/// By default glibc keeps freed blocks of up to 32MB for later, and on a small host the cache has a use for them.
+pub(crate) fn free_large_ones_at_once() {
+    #[cfg(target_env = "gnu")]
+    #[allow(unsafe_code)]
+    // SAFETY: it only sets a parameter of the allocator, before there are other threads.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}

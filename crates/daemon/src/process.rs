@@ -80,6 +80,7 @@ pub fn run(flags: WatchFlags, daemon: impl Future<Output = anyhow::Result<()>>) 
         LogFormat::Text => log.finish().with(sources).init(),
         LogFormat::Json => log.json().flatten_event(true).finish().with(sources).init(),
     }
+    crate::buffers::free_large_ones_at_once();
     // Each backend has a connection. Under a lower limit, the ones beyond it simply miss.
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));

@@ -1,7 +1,8 @@
 //! `mlcache.steer_buffers = auto`: steering stays on only where it is measured to save reads.
 //!
 //! Hints cannot tell whether a large table has hot pages, which steering would cost their place. So the instance now
-//! and then tries the other choice, and compares the miss ratios of `shared_buffers`. Time is counted in *rounds*:
+//! and then tries the other choice, and compares what its accesses cost. Fewer misses of `shared_buffers` are not
+//! enough, since clones that all keep the same index there hold less between them. Time is counted in *rounds*:
 //! as many reads as there are buffers, after which the contents have turned over about once.
 
 /// A round has at least this many reads, so that a ratio is more than noise.
@@ -11,18 +12,22 @@ const SETTLING_ROUNDS: u32 = 2;
 /// A choice lasts for this many rounds at first, and twice as many each time that it wins again.
 const FIRST_TERM: u32 = 16;
 const LONGEST_TERM: u32 = 256;
-/// Steering must bring the miss ratio down to this part. It costs some processor time, and workloads drift.
+/// Steering must bring the cost down to this part. It costs some processor time, and workloads drift.
 const WORTHWHILE: f64 = 0.95;
+
+/// A disk read costs as much as this many hits in the tier, as in the MC² paper.
+const DISK_READ_COST: u64 = 20;
 
 #[derive(Default)]
 pub struct SteeringTrial {
     is_on: bool,
-    /// During a trial of the other choice, this is the miss ratio of the one before it.
+    /// During a trial of the other choice, this is the cost for each access under the one before it.
     incumbent: Option<f64>,
     /// The rounds before the one that is measured.
     rounds_left: u32,
     term: u32,
     reads: u64,
+    disk_reads: u64,
     hits: u64,
 }
 
@@ -31,15 +36,17 @@ impl SteeringTrial {
         self.is_on
     }
 
-    /// Takes the misses and hits of `shared_buffers` since the last call.
-    pub fn add(&mut self, reads: u64, hits: u64, buffers: u64) {
+    /// Takes the misses of `shared_buffers` since the last call, those of them that went to the disk, and its hits.
+    pub fn add(&mut self, reads: u64, disk_reads: u64, hits: u64, buffers: u64) {
+        self.disk_reads += disk_reads;
         (self.reads, self.hits) = (self.reads + reads, self.hits + hits);
         if self.reads < buffers.max(FEWEST_READS) {
             return;
         }
-        let ratio = self.reads as f64 / (self.reads + self.hits) as f64;
+        let ratio = (self.reads + DISK_READ_COST * self.disk_reads) as f64
+            / (self.reads + self.hits) as f64;
         let rounds = self.reads / buffers.max(FEWEST_READS);
-        (self.reads, self.hits) = (0, 0);
+        (self.reads, self.disk_reads, self.hits) = (0, 0, 0);
         if self.rounds_left > 0 {
             self.rounds_left = self.rounds_left.saturating_sub(rounds as u32);
             return;
@@ -74,12 +81,25 @@ mod tests {
         let round = |_: &u32| {
             trial.add(
                 10_000,
+                0,
                 if trial.is_on() { hits_on } else { hits_off },
                 10_000,
             );
             trial.is_on()
         };
         (0..2000).filter(round).count() as f64 / 2000.0
+    }
+
+    #[test]
+    fn fewer_misses_do_not_make_up_for_more_disk_reads() {
+        let mut trial = SteeringTrial::default();
+        for _ in 0..10 {
+            match trial.is_on() {
+                true => trial.add(10_000, 2800, 23_000, 10_000),
+                false => trial.add(10_000, 1700, 15_000, 10_000),
+            }
+        }
+        assert!(!trial.is_on());
     }
 
     #[test]

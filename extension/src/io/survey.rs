@@ -11,7 +11,7 @@ use mlcache_protocol::{PAGE_BYTES, Page};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use zerocopy::IntoBytes;
 
-use super::{Aligned, os_cache};
+use super::{Aligned, Location, os_cache};
 use crate::shared::Shared;
 
 const BLOCKS_PER_READ: u32 = 64;
@@ -59,6 +59,14 @@ pub fn survey_file(
         }
         let pages = &mut pages[..batch.len()];
         if is_bypassed {
+            // Pages that the OS cache has here and there would cut one large read into many small ones.
+            let next = Location {
+                file,
+                block: batch.end,
+            };
+            if !os_cache::holds(fd, &next, BLOCKS_PER_READ) {
+                os_cache::drop_blocks(fd, batch.end..batch.end + BLOCKS_PER_READ);
+            }
             os_cache::prefetch(fd, first..batch.end + BLOCKS_PER_READ);
         }
         let tickets: Vec<Option<Ticket>> =

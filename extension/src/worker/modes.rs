@@ -64,6 +64,7 @@ impl Chooser {
         if io::dormancy(self.shared).is_none() {
             self.trial.add(
                 new(Counters::reads),
+                new(|counters| counters.disk_reads),
                 sample.buffer_hits,
                 shared_buffers() as u64,
             );
