@@ -88,10 +88,6 @@ impl Origins {
         self.instance_bytes * self.clusters.len() as u64
     }
 
-    pub fn remove(self) -> anyhow::Result<()> {
-        self.clusters.into_iter().try_for_each(Instance::remove)
-    }
-
     pub fn copy(&self, instance: usize, name: &str) -> anyhow::Result<Instance> {
         self.clusters[instance % self.clusters.len()].clone_as(name)
     }

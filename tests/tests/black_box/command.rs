@@ -107,8 +107,12 @@ fn status_shows_the_instances_as_text_or_json() {
 }
 
 #[test]
-fn a_kept_demo_saves_reads_and_runs_until_it_is_stopped() {
-    let report = outcome(&mut mlcache(&["demo", "--keep"])).unwrap();
+fn without_docker_a_kept_demo_compares_on_the_model_and_runs_until_it_is_stopped() {
+    // Docker's client finds no daemon in an empty folder.
+    let empty = tempfile::TempDir::new().unwrap();
+    let nowhere = format!("unix://{}/docker.sock", empty.path().display());
+    let mut demo = mlcache(&["demo", "--keep", "--quick"]);
+    let report = outcome(demo.env("DOCKER_HOST", nowhere)).unwrap();
     let lines = |with: &'static str| report.lines().filter(move |line| line.contains(with));
     let paste = |line: &str| outcome(Command::new("sh").args(["-c", line]));
     let query = "-Atc 'SELECT count(*) FROM mlcache.instances'";
@@ -117,15 +121,11 @@ fn a_kept_demo_saves_reads_and_runs_until_it_is_stopped() {
     paste(stop).unwrap();
 
     assert_eq!(answers, vec![Ok("3\n".to_owned()); 3]);
-    let [off, on] = ["tier off ", "tier on "].map(|run| {
-        let row = lines(run).next().unwrap();
-        row.split_whitespace()
-            .nth(2)
-            .unwrap()
-            .parse::<u64>()
-            .unwrap()
-    });
-    assert!(on < off / 2, "{report}");
+    assert_eq!(lines(" 3 x ").count(), 3, "{report}");
+    assert!(
+        report.contains("times the lookups") && report.contains("MODEL"),
+        "{report}"
+    );
     let folder = stop.split_once("--stop ").unwrap().1;
     assert!(!Path::new(folder).exists() && processes_in(folder) == 0);
     assert!(
@@ -137,11 +137,14 @@ fn a_kept_demo_saves_reads_and_runs_until_it_is_stopped() {
 
 #[test]
 fn an_interrupted_demo_leaves_nothing_behind() {
-    let mut demo = mlcache(&["demo"]).stderr(Stdio::piped()).spawn().unwrap();
+    let mut demo = mlcache(&["demo", "--model", "--quick"])
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut lines = BufReader::new(demo.stderr.take().unwrap()).lines();
     let first = lines.next().unwrap().unwrap();
     let folder = first.rsplit_once(", in ").unwrap().1;
-    eventually("all five are running", || processes_in(folder) >= 5);
+    eventually("the three clones are running", || processes_in(folder) >= 3);
     kill(Pid::from_raw(demo.id() as i32), Signal::SIGINT).unwrap();
     assert_eq!(demo.wait().unwrap().code(), Some(130));
     assert!(!Path::new(folder).exists() && processes_in(folder) == 0);

@@ -198,6 +198,7 @@ impl Comparison {
     }
 }
 
+/// The processor that the figures come from.
 pub fn machine() -> String {
     let processors = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = processors

@@ -167,7 +167,7 @@ impl Daemons {
     }
 
     /// Each with the name of its daemon.
-    pub fn logs(&self) -> impl Iterator<Item = (&'static str, String)> {
+    pub fn logs(&self) -> impl Iterator<Item = (&str, String)> {
         let proxies = self
             .proxies
             .iter()

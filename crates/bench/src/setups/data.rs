@@ -30,13 +30,26 @@ fn key(plan: &Plan) -> Key {
     )
 }
 
+/// Deletes the clusters of an earlier data set, with any that a failed set-up has left.
+fn remove_clusters(sandbox: &Sandbox) -> anyhow::Result<()> {
+    for entry in fs::read_dir(sandbox.path())? {
+        let home = entry?.path();
+        if home.join("data/PG_VERSION").exists() {
+            fs::remove_dir_all(home)?;
+        }
+    }
+    Ok(())
+}
+
 impl DataSet {
+    /// A sandbox has one at a time.
     pub fn load(
         plan: &Plan,
         driver: DriverKind,
         sandbox: &Sandbox,
         runner: &Runner,
     ) -> anyhow::Result<Self> {
+        remove_clusters(sandbox)?;
         let key @ (_, is_unrelated) = &key(plan);
         // WAL that the load leaves behind would be copied with every instance.
         let mut settings = vec![
@@ -87,36 +100,30 @@ impl DataSet {
     /// A stopped copy for a contender's instance with this number.
     pub fn take(&mut self, instance: usize) -> anyhow::Result<Instance> {
         let origin = self.origin_of(instance);
-        match self
+        let copy = match self
             .spares
             .iter()
             .position(|spare: &(usize, Instance)| spare.0 == origin)
         {
-            Some(place) => Ok(self.spares.swap_remove(place).1),
+            Some(place) => self.spares.swap_remove(place).1,
             None => {
                 self.copies_made += 1;
                 self.origins
-                    .copy(instance, &format!("copy-{}", self.copies_made))
+                    .copy(instance, &format!("copy-{}", self.copies_made))?
             }
+        };
+        // A saved page map would spare mlcache its survey.
+        match fs::remove_file(copy.data().join(saved::FILE_NAME)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+            _ => Ok(copy),
         }
     }
 
-    /// Stops a copy whose tables are unchanged, and keeps it as if it were new.
+    /// Stops a copy whose tables are unchanged, and keeps it for the next set-up.
     pub fn give_back(&mut self, instance: usize, mut copy: Instance) -> anyhow::Result<()> {
         copy.stop()?;
         copy.move_to(&self.sandbox, Vec::new());
-        // A saved page map would spare the next set-up its survey.
-        match fs::remove_file(copy.data().join(saved::FILE_NAME)) {
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-            _ => self.spares.push((self.origin_of(instance), copy)),
-        }
+        self.spares.push((self.origin_of(instance), copy));
         Ok(())
-    }
-
-    pub fn remove(self) -> anyhow::Result<()> {
-        for (_, spare) in self.spares {
-            spare.remove()?;
-        }
-        self.origins.remove()
     }
 }

@@ -26,7 +26,7 @@ const UNSET: [&str; 6] = [
 ];
 /// Beyond those of the clients: the counters, a sort, and those that are kept for superusers.
 const SPARE_CONNECTIONS: u32 = 10;
-const LOG_LINES: usize = 25;
+const LOG_LINES: usize = 12;
 
 pub struct Deployment {
     /// A primary is first.
@@ -208,14 +208,13 @@ impl Deployment {
         self.cgroups.iter().map(Cgroup::oom_kills).sum()
     }
 
-    /// The last lines of each log.
-    pub fn logs(&self) -> String {
-        let instances = self
-            .instances
-            .iter()
-            .map(|instance: &Instance| ("PostgreSQL", instance.log()));
+    /// The last lines of each daemon's log, and if asked of each instance's.
+    pub fn logs(&self, with_instances: bool) -> String {
+        let instances = self.instances.iter().filter(|_| with_instances);
+        let instances = instances.map(|instance: &Instance| (instance.name(), instance.log()));
+        let daemons = self.daemons.iter().flat_map(Daemons::logs);
         let mut text = String::new();
-        for (name, log) in self.daemons.iter().flat_map(Daemons::logs).chain(instances) {
+        for (name, log) in daemons.chain(instances) {
             let lines = Vec::from_iter(log.lines());
             for line in &lines[lines.len().saturating_sub(LOG_LINES)..] {
                 text += &format!("  {name}: {line}\n");

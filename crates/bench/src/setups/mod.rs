@@ -112,9 +112,7 @@ impl<'a> Suite<'a> {
             settings: Vec::new(),
             trace: None,
         };
-        if let Some(other) = self.data.take_if(|data: &mut DataSet| !data.suits(&plan)) {
-            other.remove()?;
-        }
+        self.data.take_if(|data: &mut DataSet| !data.suits(&plan));
         let data = match &mut self.data {
             Some(data) => data,
             empty => empty.insert(DataSet::load(

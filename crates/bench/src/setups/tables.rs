@@ -82,7 +82,7 @@ pub fn rows(comparison: &Comparison) -> impl Iterator<Item = [String; HEADER.len
 fn describe_sort(sort: &Recovery) -> String {
     if sort.oom_kills > 0 {
         return format!(
-            "During a sort, the kernel KILLED {} processes.",
+            "During a sort, the kernel KILLED {} of the processes.",
             sort.oom_kills
         );
     }
@@ -130,7 +130,7 @@ pub fn notes(comparison: &Comparison) -> Vec<String> {
         }
         if let Some((host, cache_host)) = tier.host_bytes.zip(tier.cache_host_bytes) {
             add(format!(
-                "With mlcache, a database host has {} and the server's {}.",
+                "With mlcache, each database host has {} of the RAM, and the cache host {}.",
                 Size(host),
                 Size(cache_host)
             ));

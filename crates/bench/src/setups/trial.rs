@@ -129,6 +129,7 @@ impl Trial<'_> {
         deployments: &mut [(Side, Deployment)],
         mut measured: anyhow::Result<Vec<Entry>>,
     ) -> anyhow::Result<Vec<Entry>> {
+        // After an interrupt the processes are gone, and their logs would only be noise.
         self.runner.now(async { Ok(()) })?;
         let is_expected = measured
             .as_ref()
@@ -152,7 +153,10 @@ impl Trial<'_> {
             if measured.is_err()
                 || *side == Side::Mlcache && (is_expected || self.options.is_verbose)
             {
-                eprint!("The logs of {side} end with:\n{}", deployment.logs());
+                eprint!(
+                    "The logs of {side} end with:\n{}",
+                    deployment.logs(measured.is_err() || is_expected)
+                );
             }
         }
         measured

@@ -73,7 +73,7 @@ fn plan(load: Load, flags: &Flags) -> Plan {
     }
 }
 
-pub fn text(results: &Results) -> String {
+fn text(results: &Results) -> String {
     let lines = |lines: Vec<String>| {
         Vec::from_iter(lines.iter().map(|line| table::printable(line))).join("\n")
     };

@@ -1,6 +1,6 @@
 //! `mlcache bench`. Each benchmark starts what it measures, in a temporary folder.
 
-pub mod compare;
+mod compare;
 mod flags;
 mod outage;
 mod overhead;

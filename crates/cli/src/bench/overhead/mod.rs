@@ -1,5 +1,6 @@
 //! `mlcache bench overhead`: what the extension costs PostgreSQL, beside stock.
 
+mod instructions;
 mod pgbench;
 mod reads;
 
@@ -16,6 +17,8 @@ pub enum Part {
     Scan,
     /// What a demotion and a miss add to a read
     Reads,
+    /// The instructions for a lookup when the tier has nothing to do; it needs valgrind
+    Instructions,
 }
 
 pub fn run(sandbox: &Sandbox, part: Part, rounds: u32) -> anyhow::Result<String> {
@@ -24,6 +27,7 @@ pub fn run(sandbox: &Sandbox, part: Part, rounds: u32) -> anyhow::Result<String>
         Part::Pgbench => pgbench::run(sandbox, &origin, rounds),
         Part::Scan => reads::scan(sandbox, &origin, rounds),
         Part::Reads => reads::costs(sandbox, &origin, rounds),
+        Part::Instructions => instructions::run(sandbox, &origin),
     }?;
     origin.remove()?;
     Ok(text)
