@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use mlcache_config::DEFAULT_SOCKET;
 use mlcache_install::{Installation, Programs, install_extension};
 
 #[derive(clap::Args)]
@@ -31,11 +30,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
     let installed: String = files.iter().map(line).collect();
     Ok(format!(
         "{installed}
-Next:
-  1. Start mlcache-server, and on this host mlcache-proxy.
-  2. In postgresql.conf, add mlcache_hints to shared_preload_libraries. If the proxy's socket
-     is not {DEFAULT_SOCKET}, also set mlcache.proxy_socket.
-  3. Restart PostgreSQL, and run: CREATE EXTENSION mlcache_hints;
-  4. Check it all with: mlcache doctor"
+Next, this starts the daemons, adds mlcache_hints to shared_preload_libraries and checks it all:
+  sudo mlcache setup"
     ))
 }

@@ -1,4 +1,4 @@
-//! `mlcache`: installs and checks the extension, shows a cache's state, records and simulates traces, and runs the
+//! `mlcache`: sets up and checks a host, shows a cache's state, records and simulates traces, and runs the
 //! demo and benchmarks.
 
 #![forbid(unsafe_code)]
@@ -12,6 +12,7 @@ mod install;
 mod interrupt;
 mod report_file;
 mod server;
+mod setup;
 mod sim;
 mod status;
 mod table;
@@ -26,6 +27,7 @@ use clap::Parser;
 const EXAMPLES: &str = "\
 Examples:
   mlcache demo                     try it, with no change to this machine
+  sudo mlcache setup               put this host's PostgreSQL on the cache
   sudo -u postgres mlcache doctor  check the local instance
   mlcache top                      watch the cache";
 
@@ -35,9 +37,11 @@ Examples:
 enum Command {
     /// Try mlcache on three throwaway instances
     Demo(demo::Flags),
+    /// Put this host's clusters on the cache: start the daemons, preload the extension, and check it all
+    Setup(Box<setup::Flags>),
     /// Install the extension into a PostgreSQL
     Install(install::Flags),
-    /// Check an instance from preloading to a verified round trip, and say how to mend it
+    /// Check an instance from preloading to a verified round trip, say how to mend it, and whether the tier pays
     Doctor(doctor::Flags),
     /// Watch a cache's instances, partitions and hit ratios
     Top(top::Flags),
@@ -76,6 +80,7 @@ fn print(report: &str) -> anyhow::Result<()> {
 fn main() -> ExitCode {
     let report = match mlcache_config::parse() {
         Command::Demo(flags) => demo::run(&flags),
+        Command::Setup(flags) => setup::run(&flags),
         Command::Install(flags) => install::run(&flags),
         Command::Doctor(flags) => doctor::run(&flags),
         Command::Top(flags) => top::run(&flags),

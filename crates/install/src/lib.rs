@@ -6,6 +6,6 @@ mod extension;
 mod postgres;
 mod programs;
 
-pub use extension::install_extension;
+pub use extension::{has_extension, install_extension, is_current, sql_version};
 pub use postgres::Installation;
 pub use programs::Programs;

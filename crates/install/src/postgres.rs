@@ -40,7 +40,12 @@ impl Installation {
     }
 
     fn ask(pg_config: &Path) -> anyhow::Result<Self> {
-        let output = Command::new(pg_config)
+        Self::ask_with(pg_config, Command::new(pg_config))
+    }
+
+    /// `command` runs `pg_config`, perhaps as another user.
+    pub fn ask_with(pg_config: &Path, mut command: Command) -> anyhow::Result<Self> {
+        let output = command
             .args(["--version", "--bindir", "--pkglibdir", "--sharedir"])
             .output()
             .with_context(|| format!("cannot run {}", pg_config.display()))?;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
+#[derive(Clone)]
 pub struct Programs {
     folder: PathBuf,
 }

@@ -63,10 +63,20 @@ fn doctor_leads_from_a_bare_instance_to_a_verified_round_trip() {
     tier.proxy.restart().unwrap();
     eventually("all is well", || {
         let (code, text) = doctor(instance.host());
+        // The proxy reaches this host's server by TCP, and nothing else could be better.
+        let notes = Vec::from_iter(text.lines().filter(|line| line.starts_with("note")));
         code == 0
             && text.contains("with the right digest")
-            && text.lines().all(|line| line.starts_with("ok"))
+            && matches!(notes[..], [note] if note.contains("each hit takes a round trip"))
     });
+
+    db.run("DROP EXTENSION mlcache_hints; CREATE EXTENSION mlcache_hints VERSION '0.1.0'");
+    let (code, text) = doctor(instance.host());
+    let advises_update = text.contains("ALTER EXTENSION mlcache_hints UPDATE");
+    assert!(
+        code == 0 && advises_update && text.contains("payoff"),
+        "{text}"
+    );
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod outages;
 mod read_ahead;
 mod reloads;
 mod security;
+mod setup;
 mod shards;
 mod simulator;
 mod sizing;

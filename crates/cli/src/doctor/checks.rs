@@ -4,12 +4,12 @@ use mlcache_config::Size;
 use postgres::Client;
 use postgres::types::FromSqlOwned;
 
-use super::Finding;
+use super::{Finding, payoff};
 
-type Checked = Result<Finding, postgres::Error>;
+pub type Checked = Result<Finding, postgres::Error>;
 type Check = fn(&mut Client) -> Checked;
 
-pub const ALL: [(&str, Check); 10] = [
+pub const ALL: [(&str, Check); 13] = [
     ("postgres", postgres),
     ("installed", installed),
     ("preloaded", preloaded),
@@ -19,16 +19,24 @@ pub const ALL: [(&str, Check); 10] = [
     ("link", link),
     ("servers", servers),
     ("page map", page_map),
-    ("os cache", os_cache),
+    ("os cache", payoff::os_cache),
+    ("direct", payoff::direct_reads),
+    ("memory", payoff::memory),
+    ("payoff", payoff::payoff),
 ];
 
-fn value<T: FromSqlOwned>(db: &mut Client, query: &str) -> Result<T, postgres::Error> {
+pub fn value<T: FromSqlOwned>(db: &mut Client, query: &str) -> Result<T, postgres::Error> {
     db.query_one(query, &[])?.try_get(0)
 }
 
-fn setting(db: &mut Client, name: &str) -> Result<String, postgres::Error> {
+pub fn setting(db: &mut Client, name: &str) -> Result<String, postgres::Error> {
     db.query_one("SELECT coalesce(current_setting($1, true), '')", &[&name])?
         .try_get(0)
+}
+
+/// Whether the database has the views `link`, `modes` and `page_map`, which the objects of 0.1.0 lack.
+pub fn has_views(db: &mut Client) -> Result<bool, postgres::Error> {
+    value(db, "SELECT to_regclass('mlcache.link') IS NOT NULL")
 }
 
 fn postgres(db: &mut Client) -> Checked {
@@ -80,7 +88,7 @@ fn preloaded(db: &mut Client) -> Checked {
         false => Finding::fail(
             "it is not in shared_preload_libraries",
             format!(
-                "Set shared_preload_libraries = '{list}mlcache_hints' in postgresql.conf, and restart PostgreSQL."
+                "Run sudo mlcache setup on its host. Or set shared_preload_libraries = '{list}mlcache_hints', and restart PostgreSQL."
             ),
         ),
     })
@@ -88,18 +96,20 @@ fn preloaded(db: &mut Client) -> Checked {
 
 fn created(db: &mut Client) -> Checked {
     let database: String = value(db, "SELECT current_database()::text")?;
-    Ok(
-        match value(
-            db,
-            "SELECT EXISTS (SELECT FROM pg_extension WHERE extname = 'mlcache_hints')",
-        )? {
-            true => Finding::ok(format!("in database {database}")),
-            false => Finding::fail(
-                format!("database {database} lacks the extension"),
-                "Run there, or on its primary: CREATE EXTENSION mlcache_hints;",
-            ),
-        },
-    )
+    let query = "SELECT installed_version, default_version FROM pg_available_extensions WHERE name = 'mlcache_hints'";
+    let row = db.query_one(query, &[])?;
+    let (version, newest): (Option<String>, String) = (row.try_get(0)?, row.try_get(1)?);
+    Ok(match version {
+        Some(version) if version == newest => Finding::ok(format!("in database {database}")),
+        Some(version) => Finding::note(
+            format!("database {database} has the objects of {version}, and {newest} is installed"),
+            "Once PostgreSQL has restarted with the new library, run there, or on its primary: ALTER EXTENSION mlcache_hints UPDATE;",
+        ),
+        None => Finding::fail(
+            format!("database {database} lacks the extension"),
+            "Run there, or on its primary: CREATE EXTENSION mlcache_hints;",
+        ),
+    })
 }
 
 fn enabled(db: &mut Client) -> Checked {
@@ -179,12 +189,46 @@ fn link(db: &mut Client) -> Checked {
     const TRIES: u32 = 15;
     for _ in 0..TRIES {
         if value(db, "SELECT tier = 'up' FROM mlcache.stats")? {
-            return Ok(Finding::ok("the instance is using the tier"));
+            return working_link(db);
         }
         db.batch_execute("SELECT pg_sleep(0.2)")?;
     }
     let mend = "PostgreSQL's log says why. Raise mlcache.timeout for a slow network, or max_worker_processes if \"mlcache sender\" could not start.";
-    Ok(Finding::fail("the instance counts the tier as down", mend))
+    let mut found = "the instance counts the tier as down".to_owned();
+    if has_views(db)? {
+        let query = "SELECT concat(' since ' || date_trunc('second', since), ': ' || reason) FROM mlcache.link";
+        found += &value::<String>(db, query)?;
+    }
+    Ok(Finding::fail(found, mend))
+}
+
+fn working_link(db: &mut Client) -> Checked {
+    let mut found = "the instance is using the tier".to_owned();
+    if !has_views(db)? {
+        return Ok(Finding::ok(found));
+    }
+    let query = "SELECT outages, down_time_ms, coalesce(reason, 'unknown'), read_share, shed_reads FROM mlcache.link";
+    let row = db.query_one(query, &[])?;
+    let (outages, down_ms, reason): (i64, f64, String) =
+        (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+    let (read_share, shed_reads): (f64, i64) = (row.try_get(3)?, row.try_get(4)?);
+    if outages > 0 {
+        let seconds = down_ms / 1000.0;
+        found += &format!("; outages: {outages}, of {seconds:.1}s in all (the last: {reason})");
+    }
+    if shed_reads > 0 {
+        found += &format!("; {shed_reads} reads went to the disk while the tier was busy");
+    }
+    Ok(match read_share < 1.0 {
+        true => Finding::note(
+            format!(
+                "{found}; it now gets {:.0}% of the reads",
+                read_share * 100.0
+            ),
+            "The tier is slower than the disk for now. Give the server more processor time or a faster network, or add a server.",
+        ),
+        false => Finding::ok(found),
+    })
 }
 
 fn servers(db: &mut Client) -> Checked {
@@ -211,36 +255,36 @@ fn page_map(db: &mut Client) -> Checked {
     let row = db.query_one(query, &[])?;
     let (mismatches, tracked, data): (i64, i64, i64) =
         (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
-    let found = format!(
+    let mut found = format!(
         "it can describe {}, and this database has {}",
         Size(tracked.unsigned_abs()),
         Size(data.unsigned_abs())
     );
+    let mut is_too_small = data > tracked;
+    if has_views(db)? {
+        let query = "SELECT known_blocks * 8192, capacity_blocks * 8192, used_bytes, evicted_blocks * 8192 FROM mlcache.page_map";
+        let row = db.query_one(query, &[])?;
+        let size = |column: usize| row.try_get(column).map(|n: i64| Size(n.unsigned_abs()));
+        let (known, capacity, used, evicted) = (size(0)?, size(1)?, size(2)?, size(3)?);
+        found = format!("it describes {known} of a possible {capacity}, in {used} of memory");
+        // The map costs only what it describes, so a large database alone is no reason to raise its limit.
+        is_too_small = evicted > Size(0);
+        if is_too_small {
+            found += &format!(", and has had to forget {evicted}");
+        }
+    }
     Ok(if mismatches > 0 {
         let mend = "Something but PostgreSQL has changed a data file. Find it, and run: SELECT mlcache.forget(), mlcache.reset_stats();";
         Finding::fail(
             format!("{mismatches} pages differed from their files"),
             mend,
         )
-    } else if data > tracked {
+    } else if is_too_small {
         Finding::note(
             found,
             "Raise mlcache.tracked_size to the data that is in use, and restart PostgreSQL.",
         )
     } else {
         Finding::ok(found)
-    })
-}
-
-fn os_cache(db: &mut Client) -> Checked {
-    Ok(match setting(db, "mlcache.os_cache")?.as_str() {
-        _ if setting(db, "io_method")? == "io_uring" => Finding::note(
-            "io_method = io_uring keeps scans off the tier",
-            "Set it to worker, and restart PostgreSQL.",
-        ),
-        "bypass" => Finding::ok("the tier takes its place"),
-        _ => Finding::ok(
-            "it is preferred, so the tier sees only what it misses; see mlcache.os_cache",
-        ),
     })
 }

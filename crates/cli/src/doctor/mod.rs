@@ -1,6 +1,7 @@
-//! `mlcache doctor`: follows one instance from preloading to a verified round trip.
+//! `mlcache doctor`: follows one instance from preloading to a verified round trip, and says whether the tier pays.
 
 mod checks;
+mod payoff;
 
 use std::time::Duration;
 
@@ -73,8 +74,8 @@ impl Finding {
     }
 }
 
-fn connect(dsn: &str) -> anyhow::Result<Client> {
-    let mut config: Config = dsn.parse().context("--dsn")?;
+/// What `config` leaves out comes from libpq's variables.
+pub fn connect(mut config: Config) -> anyhow::Result<Client> {
     let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
     if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
         match variable("PGHOST") {
@@ -110,11 +111,24 @@ fn connect(dsn: &str) -> anyhow::Result<Client> {
     Ok(client)
 }
 
-pub fn run(flags: &Flags) -> anyhow::Result<String> {
-    let mut db = connect(flags.dsn.as_deref().unwrap_or_default())?;
+/// The findings of the checks, up to the first that failed.
+pub struct Report(Vec<(&'static str, Finding)>);
+
+impl Report {
+    pub fn text(&self) -> String {
+        as_text(&self.0)
+    }
+
+    pub fn fault(&self) -> Option<Failure> {
+        let (name, finding) = self.0.last()?;
+        (finding.verdict == Verdict::Fail).then_some(Failure::Fault(name))
+    }
+}
+
+pub fn examine(db: &mut Client) -> Report {
     let mut findings = Vec::new();
     for (name, check) in checks::ALL {
-        let finding = check(&mut db).unwrap_or_else(|error| {
+        let finding = check(db).unwrap_or_else(|error| {
             let cause = error
                 .as_db_error()
                 .map_or(error.to_string(), |error| error.message().to_owned());
@@ -130,17 +144,23 @@ pub fn run(flags: &Flags) -> anyhow::Result<String> {
             break;
         }
     }
-    let report = if flags.json {
-        as_json(&findings)
+    Report(findings)
+}
+
+pub fn run(flags: &Flags) -> anyhow::Result<String> {
+    let dsn = flags.dsn.as_deref().unwrap_or_default();
+    let report = examine(&mut connect(dsn.parse().context("--dsn")?)?);
+    let text = if flags.json {
+        as_json(&report.0)
     } else {
-        as_text(&findings)
+        report.text()
     };
-    match findings.last() {
-        Some((name, finding)) if finding.verdict == Verdict::Fail => {
-            crate::print(&report)?;
-            Err(Failure::Fault(name).into())
+    match report.fault() {
+        Some(fault) => {
+            crate::print(&text)?;
+            Err(fault.into())
         }
-        _ => Ok(report),
+        None => Ok(text),
     }
 }
 

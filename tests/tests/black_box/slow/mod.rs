@@ -3,3 +3,4 @@
 mod containers;
 mod full_disk;
 mod overflow;
+mod setup;
