@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mlcache_config::Size;
 use mlcache_daemon::{Holder, LevelPlan};
 use mlcache_level::{Level, Offered, Refusal};
 use mlcache_protocol::{
@@ -61,6 +62,12 @@ impl Cache {
         }))
     }
 
+    /// The memory that its level has now.
+    pub fn held(&self) -> Size {
+        let first = self.plan.lock().first_memory();
+        first.max(self.with_level(|level| level.memory()))
+    }
+
     pub fn key<'a>(&'a self, page: &'a PageRequest) -> Key<'a> {
         Key {
             tenant: &self.tenant,
@@ -111,6 +118,7 @@ impl Cache {
         let mut placement = self.with_level(|level| place_in_memory(level, instance, report))?;
         if let Some(below) = &self.below {
             let mut admission = below.admission.lock();
+            placement.pool_has_all = false;
             admission.hear(instance, report);
             for (range, hint) in placement.ranges.iter_mut().zip(&report.hints) {
                 let is_wanted = admission.wants_any_of(hint.range);
@@ -172,5 +180,7 @@ fn place_in_memory(
         refuses_demotions: !level.takes_demotions(),
         tracing: false,
         pool: level.pool().map(|(id, _)| id),
+        pool_has_all: true,
+        replaces_os_cache: false,
     })
 }

@@ -28,6 +28,7 @@ mod buffers;
 mod call;
 mod descriptors;
 mod direct;
+mod dormant;
 mod early;
 mod files;
 mod hooks;
@@ -41,6 +42,8 @@ pub mod steering;
 mod streak;
 mod survey;
 mod tier;
+#[cfg(feature = "pg18")]
+pub mod uring;
 mod waits;
 mod write;
 
@@ -52,6 +55,8 @@ use nix::errno::Errno;
 use pgrx::pg_sys;
 use zerocopy::{FromBytes, IntoBytes};
 
+pub use self::dormant::{Dormancy, dormancy};
+pub use self::os_cache::is_direct;
 pub use self::survey::{Learn, forget_file, known_blocks, survey_file};
 use crate::postgres::{ProcessLocal, setting};
 use crate::shared::Shared;

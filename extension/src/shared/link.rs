@@ -11,12 +11,14 @@ unsafe extern "C" {
     fn WakeupRecovery();
 }
 
-/// Any process takes the link down. Only the worker brings it up, so a dead tier costs a backend nothing.
+/// Only the worker takes the link down and brings it up, so a dead tier costs a backend nothing.
 #[derive(FromZeros)]
 pub struct Link {
     /// Between down and up, so they are odd while the tier is up.
     changes: AtomicU64,
     pool: AtomicU64,
+    /// No other level can have a page that the pool lacks.
+    pub pool_has_all: AtomicBool,
 }
 
 /// One span of being up. A connection from another one is not worth trying.
