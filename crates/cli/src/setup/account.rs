@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::process::Command;
 
 use anyhow::Context;
-use nix::unistd::{Group, Uid, User, seteuid};
+use nix::unistd::{Gid, Group, Uid, User, setegid, seteuid};
 
 use super::process::run;
 
@@ -60,13 +60,15 @@ pub fn command_as(user: &User, program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// Does `work` with this user's effective id, which is what PostgreSQL's peer authentication sees.
+/// Does `work` with this user's effective ids, which are what PostgreSQL's peer authentication sees.
 pub fn acting_as<T>(user: &User, work: impl FnOnce() -> T) -> anyhow::Result<T> {
     if !is_root() {
         return Ok(work());
     }
-    seteuid(user.uid).with_context(|| format!("cannot act as the user {}", user.name))?;
-    let result = work();
+    let own_group = Gid::effective();
+    let switched = setegid(user.gid).and_then(|()| seteuid(user.uid));
+    let result = switched.map(|()| work());
     seteuid(Uid::from_raw(0))?;
-    Ok(result)
+    setegid(own_group)?;
+    result.with_context(|| format!("cannot act as the user {}", user.name))
 }

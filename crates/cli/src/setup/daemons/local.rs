@@ -2,22 +2,16 @@
 
 use std::net::IpAddr;
 
-use mlcache_config::{DEFAULT_SERVER, HostPort, Size};
+use mlcache_config::{DEFAULT_SERVER, HostPort, MemoryLimit, Size};
 
 use super::config::ConfigFile;
 use super::{Flags, OwnFiles, Socket, disk};
 
 const SERVER_SOCKET: &str = "/run/mlcache/server.sock";
 
+/// Returns the user's own spelling, which is what goes into the file.
 pub fn parse_memory(text: &str) -> Result<String, String> {
-    let is_valid = match text.strip_suffix('%') {
-        Some(number) => number.parse().is_ok_and(|n: f64| n > 0.0 && n <= 100.0),
-        None => text == "auto" || text.parse().is_ok_and(|size: Size| size > Size(0)),
-    };
-    match is_valid {
-        true => Ok(text.to_owned()),
-        false => Err("expected auto, a percentage such as 25%, or a size such as 4GB".to_owned()),
-    }
+    text.parse().map(|_: MemoryLimit| text.to_owned())
 }
 
 /// Whether the proxy's configuration names this host's server.
