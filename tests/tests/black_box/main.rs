@@ -19,6 +19,7 @@ mod read_ahead;
 mod released;
 mod reloads;
 mod security;
+mod setup;
 mod setups;
 mod shards;
 mod simulator;
