@@ -146,10 +146,26 @@ fn a_ticket_is_void_after_a_write_whatever_became_of_the_blocks_extent() {
 }
 
 #[test]
+fn an_entry_is_found_and_cleared_after_an_extent_before_its_own_was_recycled() {
+    with_map(1, 2, |map| {
+        // These three share a bucket and a column.
+        (0..3).for_each(|n| assert!(learn(map, &file(1), n * 32, n.into())));
+        let used = map.usage().used_bytes;
+        map.forget(file(1).inode, Some(0..1));
+        assert!(learn(map, &file(1), 16, 9));
+        assert_eq!(map.usage().used_bytes, used);
+        let found = [0, 32, 64].map(|block| map.lookup(&file(1), block));
+        assert_eq!(found, [None, Some(entry(1)), Some(entry(2))]);
+        map.forget(file(1).inode, Some(32..65));
+        assert_eq!(map.usage().known_blocks, 1);
+    });
+}
+
+#[test]
 fn memory_follows_what_is_described_while_files_come_and_go() {
     with_map(8, 4000, |map| {
         let empty = map.usage();
-        assert!(empty.used_bytes < empty.reserved_bytes / 50);
+        assert!(empty.used_bytes < empty.reserved_bytes / 30);
         (0..5000).for_each(|block| assert!(learn(map, &file(0), block, 1)));
         assert!(map.usage().used_bytes - empty.used_bytes < 5000 * 33);
         for number in 1..50 {

@@ -17,15 +17,22 @@
 //!    *dooms* the bucket instead: whoever locks it next wipes its extents first. Clearing needs no
 //!    extent, and recycling, which holds two locks, does not wait for the second at all.
 
+mod locked;
+mod tags;
+#[cfg(test)]
+mod tests;
+
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use zerocopy::FromZeros;
 
+pub use self::locked::Locked;
+use self::tags::Tags;
 use crate::Entry;
 use crate::extent::{BlockExtent, EXTENT_BLOCKS, Key, Place};
 use crate::files::{Files, Generation, hash};
-use crate::value::{Admission, Lease, Now};
+use crate::value::Lease;
 
 pub const WAYS: usize = 8;
 
@@ -48,6 +55,7 @@ pub struct BlockBucket {
     state: AtomicU64,
     /// The position of each extent, plus one. Zeros follow the last.
     extents: [AtomicU32; WAYS],
+    tags: [Tags; EXTENT_BLOCKS],
 }
 
 #[derive(FromZeros)]
@@ -76,16 +84,19 @@ pub struct Cursor<'a> {
     key: Key,
     bucket: usize,
     column: usize,
+    tag: u32,
 }
 
 impl Blocks<'_> {
     /// A file's runs of blocks go to consecutive buckets, which fills the table evenly.
     pub fn at(&self, key: Key) -> Cursor<'_> {
         let position = ((hash(key.generation.number) >> 1) + u64::from(key.block)) as usize;
+        let run = position / EXTENT_BLOCKS;
         Cursor {
             blocks: self,
             key,
-            bucket: position / EXTENT_BLOCKS % self.buckets.len(),
+            bucket: run % self.buckets.len(),
+            tag: tags::of((run / self.buckets.len()) as u64),
             column: position % EXTENT_BLOCKS,
         }
     }
@@ -169,6 +180,10 @@ impl Blocks<'_> {
         let (list, last) = (&owner.bucket.extents, owner.positions().count() - 1);
         list[way].store(list[last].load(Relaxed), Relaxed);
         list[last].store(0, Relaxed);
+        for tags in &owner.bucket.tags {
+            tags.set(way, tags.get(last));
+            tags.set(last, tags::EMPTY);
+        }
         extent.wipe();
         Some(position)
     }
@@ -218,82 +233,10 @@ impl<'a> Cursor<'a> {
             self.state().fetch_or(DOOMED, SeqCst);
             return (None, None);
         };
-        let old = locked.place().and_then(|place: &Place| {
-            place.empty();
-            Some((place.entry()?, place.lease()))
-        });
-        (old, Some(locked))
+        (locked.take(), Some(locked))
     }
 
     fn state(self) -> &'a AtomicU64 {
         &self.blocks.buckets[self.bucket].state
     }
 }
-
-/// A key whose bucket is locked.
-pub struct Locked<'a> {
-    at: Cursor<'a>,
-    guard: Guard<'a>,
-}
-
-impl Locked<'_> {
-    pub fn get(&self) -> Option<Entry> {
-        self.place()?.entry()
-    }
-
-    pub fn renew(&self, lease: Lease) {
-        if let Some(place) = self.place() {
-            place.set_lease(lease);
-        }
-    }
-
-    /// Returns whether the entry was admitted. It always replaces one that the key has already.
-    pub fn set(&self, entry: Entry, admission: Admission, lease: Lease, now: Now) -> bool {
-        if let Some(place) = self.place() {
-            place.set(self.at.key, entry, now.later(lease, place.lease()));
-            return true;
-        }
-        let is_free = |place: &&Place| !self.at.blocks.is_live(place);
-        let place = (self.column().find(is_free))
-            .or_else(|| self.grow())
-            .or_else(|| self.evict(admission, now, entry.digest.0[0].into()));
-        place
-            .inspect(|place: &&Place| place.set(self.at.key, entry, lease))
-            .is_some()
-    }
-
-    /// The places that the key may have.
-    fn column(&self) -> impl Iterator<Item = &Place> {
-        (self.guard.extents()).map(|extent: &BlockExtent| &extent.places[self.at.column])
-    }
-
-    fn place(&self) -> Option<&Place> {
-        self.column()
-            .find(|place: &&Place| place.holds(self.at.key))
-    }
-
-    /// Adds an extent to the bucket, unless its list is full.
-    fn grow(&self) -> Option<&Place> {
-        let Guard { bucket, extents } = &self.guard;
-        let end = bucket.extents.get(self.guard.positions().count())?;
-        let position = self.at.blocks.allocate()?;
-        let extent = &extents[position as usize];
-        extent.owner.store(self.at.bucket as u32, Relaxed);
-        end.store(position + 1, Relaxed);
-        Some(&extent.places[self.at.column])
-    }
-
-    /// The place of the least valuable entry, if that may go. `chance` picks among equals.
-    fn evict(&self, admission: Admission, now: Now, chance: usize) -> Option<&Place> {
-        let rank =
-            |(way, place): &(usize, &Place)| (now.value(place.lease()), (way + chance) % WAYS);
-        let (_, victim) = self.column().enumerate().min_by_key(rank)?;
-        now.may_displace(admission, victim.lease()).then(|| {
-            self.at.blocks.counters.evicted.fetch_add(1, Relaxed);
-            victim
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests;

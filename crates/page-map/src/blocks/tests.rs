@@ -3,7 +3,8 @@
 use mlcache_protocol::{Digest, Part};
 
 use super::*;
-use crate::{FileBucket, FileKey, Inode, RelationFile};
+use crate::value::Now;
+use crate::{Admission, FileBucket, FileKey, Inode, RelationFile};
 
 const ENTRY: Entry = Entry {
     digest: Digest([1; 16]),
