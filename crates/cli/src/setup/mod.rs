@@ -13,6 +13,7 @@ mod process;
 mod undo;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use mlcache_install::Programs;
@@ -22,6 +23,9 @@ use crate::table::printable;
 use cluster::Cluster;
 use journal::Journal;
 use plan::Plan;
+
+/// A proxy takes a moment to find a server that has just restarted.
+const RECONNECT_TIME: Duration = Duration::from_secs(5);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -148,7 +152,13 @@ fn check(members: &[Member], database: &str, plan: &mut Plan) -> anyhow::Result<
             ));
             continue;
         };
-        let report = doctor::examine(&mut db);
+        let mut report = doctor::examine(&mut db);
+        if report.fault().is_some() && !member.awaits_user {
+            process::wait_until(RECONNECT_TIME, || {
+                report = doctor::examine(&mut db);
+                report.fault().is_none()
+            });
+        }
         let name = printable(&cluster.name);
         crate::print(&format!("\nmlcache doctor, on {name}:\n{}", report.text()))?;
         if let Some(fault) = report.fault().filter(|_| !member.awaits_user) {

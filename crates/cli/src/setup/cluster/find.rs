@@ -1,5 +1,6 @@
 //! Finds the host's clusters: those of Debian's postgresql-common, those that run, or those that were named.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -24,8 +25,14 @@ pub fn find(named: &[PathBuf], plan: &mut Plan) -> anyhow::Result<Vec<Cluster>> 
         clusters.push(cluster.with_context(|| format!("--pgdata {}", data.display()))?);
     }
     if named.is_empty() {
-        let registered = debian_clusters().into_iter().map(|cluster| cluster.data);
-        for data in registered.chain(running_clusters()) {
+        let mut folders = BTreeSet::from_iter(running_clusters());
+        for folder in debian_folders() {
+            match DebianCluster::read(&folder) {
+                Ok(debian) => folders.extend([debian.data]),
+                Err(error) => plan.remark(format!("{} is left alone: {error:#}", folder.display())),
+            }
+        }
+        for data in folders {
             match Cluster::at(&data) {
                 // Whoever is on the cache can read all its pages, and any user can start a postmaster.
                 Ok(cluster) if !cluster.is_a_service() => plan.remark(format!(
@@ -57,7 +64,8 @@ impl Cluster {
         if folder_option(&command_line).is_some_and(|folder| is_other_cluster(folder, &data)) {
             command_line.truncate(1);
         }
-        let debian = debian_clusters().into_iter().find(|one| one.data == data);
+        let mut registered = debian_folders().flat_map(|folder| DebianCluster::read(&folder));
+        let debian = registered.find(|one: &DebianCluster| one.data == data);
         let given_file = option(&command_line, "config_file").map(PathBuf::from);
         let given_folder = folder_option(&command_line).map(|it| it.join("postgresql.conf"));
         let config_file = (debian.as_ref().map(|debian| debian.config_file.clone()))
@@ -108,26 +116,37 @@ struct DebianCluster {
     data: PathBuf,
 }
 
-fn debian_clusters() -> Vec<DebianCluster> {
+impl DebianCluster {
+    fn read(folder: &Path) -> anyhow::Result<Self> {
+        let config_file = folder.join("postgresql.conf");
+        // What was read before a fault, such as a missing included file, is enough to find the cluster.
+        let mut configuration = Configuration::default();
+        let outcome = configuration.include(&config_file);
+        let data = match configuration.last("data_directory") {
+            Some(setting) => setting.path(),
+            None if folder.join("pgdata").exists() => folder.join("pgdata"),
+            None => {
+                outcome?;
+                anyhow::bail!("no line of its postgresql.conf sets data_directory");
+            }
+        };
+        let context = || format!("its data_directory is '{}'", data.display());
+        Ok(Self {
+            name: folder.file_name().unwrap_or_default().display().to_string(),
+            data: fs::canonicalize(&data).with_context(context)?,
+            config_file,
+        })
+    }
+}
+
+/// The folders of configuration files, one for each cluster.
+fn debian_folders() -> impl Iterator<Item = PathBuf> {
     let within = |folder: PathBuf| {
         let entries = fs::read_dir(folder).into_iter().flatten().flatten();
         entries.map(|entry: fs::DirEntry| entry.path())
     };
-    let describe = |folder: PathBuf| {
-        let config_file = folder.join("postgresql.conf");
-        // What was read before a fault, such as a missing included file, is enough to find the cluster.
-        let mut configuration = Configuration::default();
-        configuration.include(&config_file).ok();
-        let setting = configuration.last("data_directory");
-        let data = setting.map_or(folder.join("pgdata"), |setting| setting.path());
-        Some(DebianCluster {
-            name: folder.file_name()?.to_str()?.to_owned(),
-            data: fs::canonicalize(data).ok()?,
-            config_file,
-        })
-    };
     let folders = within(DEBIAN_CLUSTERS.into()).flat_map(within);
-    folders.filter_map(describe).collect()
+    folders.filter(|folder: &PathBuf| folder.join("postgresql.conf").exists())
 }
 
 pub fn is_postgres(process: Process) -> bool {
