@@ -145,7 +145,7 @@ fn setup_puts_debians_postgresql_on_the_packages_cache_and_takes_it_off() {
         "echo 'memory = \"64MB\"' >/etc/mlcache/server.toml
          systemctl start mlcache-server mlcache-proxy
          /var/lib/dpkg/info/mlcache.postinst configure 0.1.0
-         until mlcache status --socket /run/mlcache/proxy.sock | grep 64MB; do sleep 0.2; done",
+         until mlcache status --socket /run/mlcache/proxy.sock | grep 'of 6.*MB in use'; do sleep 0.2; done",
     );
     host.says("mlcache setup --restart", "without a round trip");
     host.run("grep 64MB /etc/mlcache/server.toml; mlcache setup --undo --restart");
