@@ -84,6 +84,7 @@ impl OsCacheJudge {
         self.verdict = OsCacheUse {
             data_blocks: sample.data,
             room_blocks: sample.room,
+            volume_blocks: 0,
             is_missing: is_often(again) || is_often(sample.tier_hits),
             is_rereading: sample.data > 0 && self.reread.0 > 2 * sample.data,
         };

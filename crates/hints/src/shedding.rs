@@ -4,11 +4,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
+use std::time::Duration;
 
 use zerocopy::FromZeros;
 
-/// The share changes once slow answers lead quick ones, or quick ones lead, by this many.
-const LEAD: i32 = 12;
+/// The share is halved once the tier has cost this many microseconds more than the disk would have, and doubled once
+/// it has saved as many. That is the default `mlcache.timeout`, so a short stall of a busy machine changes little.
+const LEAD: i32 = 50_000;
 /// At the least, one request in 2 to this power still goes, so that the tier is still measured.
 const MOST_HALVINGS: u32 = 8;
 
@@ -16,7 +18,7 @@ const MOST_HALVINGS: u32 = 8;
 pub struct Shedding {
     /// One request in 2 to this power goes to the tier.
     halvings: AtomicU32,
-    /// Slow answers less quick ones, since the share last changed.
+    /// What the tier has cost beyond the disk, in microseconds, since the share last changed.
     lead: AtomicI32,
     /// A request has failed. None goes until the sender has had an answer in time.
     is_paused: AtomicBool,
@@ -41,9 +43,10 @@ impl Shedding {
         self.is_paused.load(Relaxed)
     }
 
-    /// An answer is slow if the disk would have been quicker.
-    pub fn note_answer(&self, is_slow: bool) {
-        self.vote(if is_slow { 1 } else { -1 });
+    /// `limit` is what reading the disk would have cost.
+    pub fn note_answer(&self, took: Duration, limit: Duration) {
+        let excess = took.as_micros() as i64 - limit.as_micros() as i64;
+        self.vote(excess.clamp((-LEAD / 8).into(), LEAD.into()) as i32);
     }
 
     pub fn note_failure(&self) {
@@ -56,7 +59,7 @@ impl Shedding {
     pub fn note_probe(&self, is_slow: bool) {
         self.is_paused.store(false, Relaxed);
         if !is_slow {
-            self.vote(-LEAD / 2);
+            self.vote(-LEAD);
         }
     }
 
@@ -73,7 +76,7 @@ impl Shedding {
             return;
         }
         match before + slow {
-            LEAD.. => self.halve(2),
+            LEAD.. => self.halve(1),
             lead if lead <= -LEAD => self.halve(-1),
             lead => self.lead.store(lead, Relaxed),
         }
@@ -94,7 +97,12 @@ mod tests {
     fn sent(shedding: &Shedding, is_slow: impl Fn(f64) -> bool) -> usize {
         let admitted = (0..10_000).filter(|_| shedding.admits());
         admitted
-            .map(|_| shedding.note_answer(is_slow(shedding.share())))
+            .map(|_| {
+                shedding.note_answer(
+                    Duration::from_millis(if is_slow(shedding.share()) { 12 } else { 0 }),
+                    Duration::from_millis(6),
+                )
+            })
             .count()
     }
 
@@ -102,7 +110,7 @@ mod tests {
     fn a_slow_tier_gets_few_requests_a_busy_one_what_it_can_take_and_a_quick_one_all() {
         let shedding = Shedding::new_zeroed();
         assert!(sent(&shedding, |_| true) < 100);
-        assert!((1000..4000).contains(&sent(&shedding, |share| share > 0.3)));
+        assert!((2000..5000).contains(&sent(&shedding, |share| share > 0.3)));
         sent(&shedding, |_| false);
         assert_eq!(sent(&shedding, |_| false), 10_000);
     }
@@ -112,7 +120,7 @@ mod tests {
         let shedding = Shedding::new_zeroed();
         shedding.note_failure();
         assert_eq!(sent(&shedding, |_| false), 0);
-        (0..2).for_each(|_| shedding.note_probe(false));
+        shedding.note_probe(false);
         assert_eq!(shedding.share(), 1.0);
     }
 }

@@ -44,6 +44,8 @@ pub struct OsCacheUse {
     pub room_blocks: u64,
     /// The OS cache often lacks pages that it has held before.
     pub is_missing: bool,
+    /// A running total of the blocks that its queries and its survey have read from the volume.
+    pub volume_blocks: u64,
     /// The instance has read its data again, although that seemed to fit.
     pub is_rereading: bool,
 }

@@ -112,6 +112,7 @@ fn the_largest_control_messages_fit_in_a_frame_and_larger_ones_are_refused() {
         os_cache: Some(OsCacheUse {
             data_blocks: u64::MAX,
             room_blocks: u64::MAX,
+            volume_blocks: u64::MAX,
             is_missing: true,
             is_rereading: true,
         }),

@@ -5,7 +5,6 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
-use std::time::Instant;
 
 use mlcache_protocol::PAGE_BYTES;
 use nix::sys::resource::{UsageWho, getrusage};
@@ -45,6 +44,7 @@ pub fn dormancy(shared: &Shared) -> Option<Dormancy> {
 }
 
 /// Makes the real call, whose first byte goes to `target`.
+#[inline]
 pub fn read(shared: &Shared, fd: c_int, target: *const u8, real: &dyn Fn() -> Outcome) -> Outcome {
     // SAFETY: a plain read of a global that is fixed with shared memory.
     let offset = target
@@ -54,9 +54,9 @@ pub fn read(shared: &Shared, fd: c_int, target: *const u8, real: &dyn Fn() -> Ou
     else {
         return real();
     };
-    let started = Instant::now();
+    let started = clock_nanos();
     let outcome = real();
-    let nanos = started.elapsed().as_nanos() as u64;
+    let nanos = clock_nanos().wrapping_sub(started);
     let blocks = outcome.map_or(0, |bytes| bytes as u64 / PAGE_BYTES as u64);
     let relation = shared.relations.find_or_add(file.name.relation);
     if nanos > QUICK_NANOS * blocks && note_wait(shared) {
@@ -67,6 +67,17 @@ pub fn read(shared: &Shared, fd: c_int, target: *const u8, real: &dyn Fn() -> Ou
         shared.count(relation, |counters| &counters.os_cache_hits, blocks);
     }
     outcome
+}
+
+/// This takes a third of the instructions of [`std::time::Instant`], which checks every step.
+fn clock_nanos() -> u64 {
+    let mut now = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: it only fills in the time, and cannot fail for this clock.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
 }
 
 /// Call it after a read of a file that was slow. Returns whether the process has read the volume since the last call,

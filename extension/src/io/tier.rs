@@ -99,7 +99,7 @@ pub fn ask_on<T>(
         shedding.note_failure();
         shared.alarm.wake();
     } else if pages > 0 {
-        shedding.note_answer(started.elapsed() > shared.pace.limit(pages));
+        shedding.note_answer(started.elapsed(), shared.pace.limit(pages));
     }
     answer.ok()
 }

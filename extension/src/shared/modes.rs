@@ -28,6 +28,8 @@ pub struct Modes {
     is_warming: AtomicBool,
     /// The blocks that queries have read from the volume, with the kernel's read-ahead.
     volume_reads: AtomicU64,
+    /// The blocks that the background survey has read.
+    pub surveyed_blocks: AtomicU64,
     wakes_at: AtomicU64,
     /// These two are the sender's last figures, for the view.
     pub data_blocks: AtomicU64,

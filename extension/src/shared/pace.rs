@@ -13,6 +13,8 @@ use crate::settings;
 /// An answer within this part of `mlcache.timeout` is never slow. A volume that is quick while it is
 /// idle would not be once it had all the reads.
 const ALWAYS_QUICK: u32 = 50;
+/// Each read that moves to a rationed volume also delays the others there, so it costs more than the average.
+const DISK_MARGIN: u32 = 2;
 /// A volume that rations requests serves hundreds at once and then stalls, so the average must span that.
 const DISK_READS_AVERAGED: u64 = 1024;
 /// The OS cache suffices while it serves this many reads for each that it lacks.
@@ -41,7 +43,7 @@ impl Pace {
     /// The longest that an answer about this many pages takes without being slow.
     pub fn limit(&self, pages: usize) -> Duration {
         let disk = Duration::from_nanos(self.disk_nanos.load(Relaxed));
-        disk.max(settings::timeout() / ALWAYS_QUICK) * pages as u32
+        (DISK_MARGIN * disk).max(settings::timeout() / ALWAYS_QUICK) * pages as u32
     }
 
     /// Whether a read should ask the tier now. If not, it is counted.

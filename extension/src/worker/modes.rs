@@ -75,7 +75,11 @@ impl Chooser {
     /// `None` if the instance does without the OS cache.
     pub fn os_cache_use(&self) -> Option<OsCacheUse> {
         let is_used = settings::os_cache() != OsCache::Bypass && !io::is_direct();
-        is_used.then(|| self.judge.verdict())
+        let modes = &self.shared.modes;
+        is_used.then(|| OsCacheUse {
+            volume_blocks: modes.volume_reads() + modes.surveyed_blocks.load(Relaxed),
+            ..self.judge.verdict()
+        })
     }
 
     /// The server has said whether it takes the OS cache's place.

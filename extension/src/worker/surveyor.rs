@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use mlcache_client::Connection;
@@ -196,6 +197,10 @@ impl Surveyor {
             Err(_) => self.leave_queries_their_share()?,
         }
         self.read_blocks += u64::from(blocks);
+        self.shared
+            .modes
+            .surveyed_blocks
+            .fetch_add(blocks.into(), Relaxed);
         match self.read_blocks > settings::TRACKED_BLOCKS.get() as u64 {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),

@@ -80,11 +80,13 @@ impl Budget {
         // An OS cache of twice the size is taken to save them all.
         let lost_per_block =
             self.refaults / (floor.max(memory.available) / PAGE_BYTES as u64) as f64;
-        self.for_os_cache = match self.refaults > FEWEST_REFAULTS && lost_per_block > hits_per_block
-        {
-            true => (self.for_os_cache + floor / 4).min(memory.total),
-            false => self.for_os_cache.saturating_sub(floor / 16),
-        };
+        // While much of its memory is free, more would not help it.
+        let is_full = memory.free < floor / 2 + reserve(memory) / 2;
+        self.for_os_cache =
+            match is_full && self.refaults > FEWEST_REFAULTS && lost_per_block > hits_per_block {
+                true => (self.for_os_cache + floor / 4).min(memory.total),
+                false => self.for_os_cache.saturating_sub(floor / 16),
+            };
     }
 
     /// The next reading comes before the available memory can have been used up.

@@ -22,16 +22,16 @@ const FITS_AGAIN_AT: f64 = 0.75;
 struct Instance {
     /// `None` for one that has no other cache: it is on another host, or it bypasses the OS cache.
     os_cache: Option<OsCacheUse>,
-    /// Its count of the blocks that it has read from files, if it is on this host.
-    file_reads: u64,
+    /// Its count of the blocks that it has read from its volume, if it is on this host.
+    volume_reads: u64,
     silence: Duration,
 }
 
 #[derive(Default)]
 pub struct Demand {
     instances: HashMap<InstanceId, Instance>,
-    /// The blocks that this host's instances have read from files since [`Self::take_file_reads`].
-    file_reads: u64,
+    /// The blocks that this host's instances have read from their volumes since [`Self::take_volume_reads`].
+    volume_reads: u64,
     /// While the host is short of memory, this is how long the data has fitted again.
     shortage: Option<Duration>,
     replaces_os_cache: bool,
@@ -49,23 +49,24 @@ pub struct Holdings {
 impl Demand {
     /// Returns whether the instance should keep the tier's pages out of its OS cache.
     pub fn hear(&mut self, id: InstanceId, report: &Report, is_local: bool) -> bool {
-        let from_files = (report.counters.os_cache_hits).saturating_add(report.counters.disk_reads);
+        let from_volume =
+            (report.os_cache).map_or(report.counters.disk_reads, |own| own.volume_blocks);
         let new = Instance {
             os_cache: report.os_cache.filter(|_| is_local),
-            file_reads: if is_local { from_files } else { 0 },
+            volume_reads: if is_local { from_volume } else { 0 },
             silence: Duration::ZERO,
         };
-        let now = new.file_reads;
+        let now = new.volume_reads;
         if let Some(old) = self.instances.insert(id, new) {
-            self.file_reads = self
-                .file_reads
-                .saturating_add(now.saturating_sub(old.file_reads));
+            self.volume_reads = self
+                .volume_reads
+                .saturating_add(now.saturating_sub(old.volume_reads));
         }
         is_local && self.replaces_os_cache
     }
 
-    pub fn take_file_reads(&mut self) -> u64 {
-        std::mem::take(&mut self.file_reads)
+    pub fn take_volume_reads(&mut self) -> u64 {
+        std::mem::take(&mut self.volume_reads)
     }
 
     /// Returns whether any instance has a use for more memory.
@@ -123,7 +124,7 @@ mod tests {
             data_blocks,
             room_blocks: 1000,
             is_missing,
-            is_rereading: false,
+            ..OsCacheUse::default()
         });
         let report = Report {
             os_cache,

@@ -32,6 +32,9 @@ const BETWEEN_WEIGHINGS: Duration = Duration::from_secs(1);
 /// With no level that could shrink, only the instances' reports need a look.
 const PAUSE_WHILE_FIXED: Duration = Duration::from_millis(250);
 
+/// The instances' reads count this many times, so that an error in counting them is not taken for others' refaults.
+const OWN_READS_MARGIN: f64 = 1.125;
+
 struct Governor {
     tenancy: Arc<Tenancy>,
     gauge: Gauge,
@@ -158,13 +161,13 @@ impl Governor {
             .refaulted
             .zip(refaulted_before)
             .map_or(0, |(now, then)| now.saturating_sub(then));
-        // The instances' own misses are the tier's to serve, and are no argument for the OS cache.
-        let others = (refaulted / PAGE_BYTES as u64)
-            .saturating_sub(self.tenancy.demand.lock().take_file_reads());
         let per_second = |count: u64| count as f64 / elapsed.as_secs_f64();
+        // The instances' own misses are the tier's to serve, and are no argument for the OS cache. The two counts
+        // are taken at different moments, so the difference may be negative, and only its average means anything.
+        let own = self.tenancy.demand.lock().take_volume_reads();
+        let others = per_second(refaulted / PAGE_BYTES as u64) - OWN_READS_MARGIN * per_second(own);
         let hits_per_block = per_second(reads.saturating_sub(reads_before)) * hit_ratio_per_block;
-        self.budget
-            .weigh(memory, per_second(others), hits_per_block);
+        self.budget.weigh(memory, others, hits_per_block);
         debug!(available = %Size(memory.available), others, hits_per_block, "weighed the OS cache against the tier");
     }
 }

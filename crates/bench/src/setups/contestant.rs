@@ -136,7 +136,13 @@ impl<'a> Contestant<'a> {
     }
 
     /// Reads every table and index once, in order, which is the quickest way to fill the caches.
+    /// For mlcache that is only the OS cache, so that it has to learn its digests as a new clone does.
     pub async fn read_tables(&self) -> anyhow::Result<()> {
+        let mode = if self.side == Side::Mlcache {
+            "read"
+        } else {
+            "buffer"
+        };
         let read = async |client: &Client| {
             let can_prewarm = client
                 .query_opt("SELECT FROM pg_extension WHERE extname = 'pg_prewarm'", &[])
@@ -146,7 +152,7 @@ impl<'a> Contestant<'a> {
                 let (name, is_table): (&str, bool) = (row.get(0), row.get(1));
                 if can_prewarm {
                     client
-                        .execute("SELECT pg_prewarm($1::text::regclass)", &[&name])
+                        .execute("SELECT pg_prewarm($1::text::regclass, $2)", &[&name, &mode])
                         .await?;
                 } else if is_table {
                     client
