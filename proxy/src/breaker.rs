@@ -129,7 +129,6 @@ impl Upstream {
             .fetch_add(self.is_up.swap(false, Relaxed).into(), Relaxed);
         self.reads.close();
         self.bulk.close();
-        self.pool.forget();
     }
 
     /// Sends a frame that has no reply, or drops it.

@@ -21,16 +21,13 @@ pub struct Pool {
 }
 
 /// It is fetched when a server's answer to a report names a new one, so a backend never waits for that.
+/// It outlasts a broken connection, after which the server may still have the same memory.
 #[derive(Default)]
 pub struct ServerPool(Mutex<Option<Arc<Pool>>>);
 
 impl ServerPool {
     pub fn current(&self) -> Option<Arc<Pool>> {
         self.0.lock().clone()
-    }
-
-    pub fn forget(&self) {
-        *self.0.lock() = None;
     }
 
     /// Returns whether the proxy has the pool of this id now.

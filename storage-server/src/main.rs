@@ -55,7 +55,7 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
             tokio::select! {
                 () = reloads.wait() => {}
                 () = limit_raised.notified() => {
-                    if let Err(cause) = tenancy.apply(&current).await {
+                    if let Err(cause) = tenancy.follow_limit(&current).await {
                         warn!(cause = ?format!("{cause:#}"), "cannot follow the host's larger memory limit");
                     }
                     continue;

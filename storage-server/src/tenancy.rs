@@ -96,7 +96,17 @@ impl Tenancy {
 
     /// All is checked before anything changes. The tokens change first, since memory takes a while.
     pub async fn apply(&self, flags: &Flags) -> anyhow::Result<()> {
-        let tenants = flags.security.tenants()?;
+        self.apply_to(flags.security.tenants()?, flags).await
+    }
+
+    /// Sizes the caches anew by the host's memory. It does not read the token file, which may be half edited.
+    pub async fn follow_limit(&self, flags: &Flags) -> anyhow::Result<()> {
+        let tenants = self.roll.lock().as_ref().map(|roll| roll.tenants.clone());
+        self.apply_to(tenants.context("there are no tenants yet")?, flags)
+            .await
+    }
+
+    async fn apply_to(&self, tenants: Tenants, flags: &Flags) -> anyhow::Result<()> {
         let had_tokens = self
             .roll
             .lock()

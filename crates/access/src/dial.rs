@@ -92,7 +92,7 @@ impl Dialer {
         plain.set_nodelay(true)?;
         let mut stream: Box<dyn Duplex> = match &self.tls {
             Some((connector, name)) => {
-                let secured = connector.connect(name.clone(), plain).await;
+                let secured = connector.connect(name.clone(), tls::buffered(plain)).await;
                 Box::new(secured.map_err(|error| match error.kind() {
                     ErrorKind::InvalidData => Rejected::Tls(error.to_string()).into(),
                     _ => anyhow::Error::from(error),

@@ -10,6 +10,6 @@ mod token;
 
 pub use dial::{CredentialFlags, Dialer, Duplex, Rejected, dial_socket};
 pub use tenants::{DEFAULT_TENANT, Tenant, Tenants, TokenHash};
-pub use tls::acceptor;
+pub use tls::{acceptor, buffered};
 pub use token::is_world_readable;
 pub use tokio_rustls::TlsAcceptor;

@@ -30,6 +30,7 @@ impl TokenHash {
     }
 }
 
+#[derive(Clone)]
 pub struct Tenants {
     tenants: Vec<Tenant>,
     /// The hash of each token, and its tenant's place.

@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
+use tokio::io::BufReader;
+use tokio::net::TcpStream;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -57,4 +59,9 @@ pub fn connector(authorities: &Path) -> anyhow::Result<TlsConnector> {
         .with_root_certificates(roots)
         .with_no_client_auth();
     Ok(Arc::new(config).into())
+}
+
+/// rustls reads 4kB at a time, which would take three system calls for one page and 65 for a scan's window.
+pub fn buffered(stream: TcpStream) -> BufReader<TcpStream> {
+    BufReader::with_capacity(32 << 10, stream)
 }

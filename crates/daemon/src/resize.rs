@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use mlcache_config::Size;
-use mlcache_host::Gauge;
+use mlcache_host::{Gauge, Memory};
 use mlcache_level::{Level, Sharing};
 use mlcache_policy::{ClicOptions, PolicyName, Seat};
 use tokio::task::{spawn_blocking, yield_now};
@@ -101,7 +101,14 @@ fn available_memory() -> Size {
 pub fn check_first_room(wanted: Size) -> anyhow::Result<()> {
     /// A daemon takes about 10MB beyond its levels.
     const OWN_BYTES: u64 = 16 << 20;
-    let available = Size(available_memory().0.saturating_sub(OWN_BYTES));
+    let gauge = Gauge::of_this_process();
+    let spare = |memory: Memory| memory.total.min(memory.available + gauge.zfs_cache_bytes());
+    let available = Size(
+        gauge
+            .read()
+            .map_or(u64::MAX, spare)
+            .saturating_sub(OWN_BYTES),
+    );
     ensure!(
         wanted <= available,
         "the system cannot provide that much memory: the host or this control group has {available} to spare"

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use mlcache_access::{Duplex, TlsAcceptor};
+use mlcache_access::{Duplex, TlsAcceptor, buffered};
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -28,7 +28,7 @@ impl Stream {
             && stream.peek(&mut first).await? == 1
             && first == [TLS_HANDSHAKE]
         {
-            return Ok(Self::Tls(Box::new(tls.accept(stream).await?)));
+            return Ok(Self::Tls(Box::new(tls.accept(buffered(stream)).await?)));
         }
         Peer::new(stream.into_std()?.into()).map(Self::Plain)
     }

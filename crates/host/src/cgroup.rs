@@ -95,6 +95,7 @@ impl Group {
             total,
             free,
             available: total.min(free + clean),
+            uncommitted: None,
             swapped: match self.version {
                 Version::One => bytes("swap"),
                 Version::Two => number("memory.swap.current").unwrap_or(0),

@@ -22,6 +22,8 @@ pub struct Memory {
     pub free: u64,
     /// This much could be taken at once. It is what is free, and the OS cache's clean pages.
     pub available: u64,
+    /// With strict overcommit, allocations fail at a limit. This is how much is left under it, and the limit itself.
+    pub uncommitted: Option<(u64, u64)>,
     /// This much has been moved to swap.
     pub swapped: u64,
     /// A running total of what the OS cache evicted and then had to read again. Old kernels do not count it.
@@ -52,6 +54,20 @@ impl Gauge {
         }
     }
 
+    /// The bytes that ZFS would give up. Its cache is apart from the kernel's, and does not count as available.
+    pub fn zfs_cache_bytes(&self) -> u64 {
+        let statistics = text::read(&self.proc.join("spl/kstat/zfs/arcstats")).unwrap_or_default();
+        let bytes = |name: &str| {
+            let line = statistics
+                .lines()
+                .find(|line| line.split(' ').next() == Some(name))?;
+            line.split_whitespace().last()?.parse::<u64>().ok()
+        };
+        bytes("size")
+            .unwrap_or(0)
+            .saturating_sub(bytes("c_min").unwrap_or(0))
+    }
+
     /// Fails only if `/proc/meminfo` cannot be read.
     pub fn read(&self) -> io::Result<Memory> {
         let machine = machine::read(&self.proc)?;
@@ -78,6 +94,7 @@ impl Memory {
         Self {
             free: self.free.min(other.free),
             available: self.available.min(other.available),
+            uncommitted: self.uncommitted.or(other.uncommitted),
             ..smaller
         }
     }

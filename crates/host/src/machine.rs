@@ -15,14 +15,14 @@ pub fn read(proc: &Path) -> io::Result<Memory> {
         return Err(io::Error::other("/proc/meminfo has no MemAvailable"));
     }
     let unwritten = bytes("Dirty") + bytes("Writeback");
-    let mut available = bytes("MemAvailable").saturating_sub(unwritten);
-    if text::number(&proc.join("sys/vm/overcommit_memory")) == Some(STRICT_OVERCOMMIT) {
-        available = available.min(bytes("CommitLimit").saturating_sub(bytes("Committed_AS")));
-    }
+    let available = bytes("MemAvailable").saturating_sub(unwritten);
+    let is_strict = text::number(&proc.join("sys/vm/overcommit_memory")) == Some(STRICT_OVERCOMMIT);
+    let limit = bytes("CommitLimit");
     Ok(Memory {
         total: bytes("MemTotal"),
         free: bytes("MemFree").min(available),
         available,
+        uncommitted: is_strict.then(|| (limit.saturating_sub(bytes("Committed_AS")), limit)),
         swapped: bytes("SwapTotal").saturating_sub(bytes("SwapFree")),
         refaulted: None,
     })

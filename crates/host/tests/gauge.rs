@@ -31,8 +31,11 @@ fn dirty_pages_are_not_available_and_strict_overcommit_is_a_limit() {
         (sizes, memory.swapped, memory.refaulted),
         ([8192, 1024, 6142], MB, None)
     );
-    let (sizes, _) = read(&[("proc/sys/vm/overcommit_memory", "2\n")]);
-    assert_eq!(sizes, [8192, 1024, 1024]);
+    let (_, strict) = read(&[("proc/sys/vm/overcommit_memory", "2\n")]);
+    assert_eq!(
+        [memory.uncommitted, strict.uncommitted],
+        [None, Some((1024 * MB, 4096 * MB))]
+    );
 }
 
 #[test]

@@ -11,6 +11,9 @@ use mlcache_protocol::PAGE_BYTES;
 
 /// The reserve is this part of the host's memory.
 const RESERVE_PART: u64 = 32;
+/// Under strict overcommit a request that is too large fails at once, and causes no pressure that could be seen.
+/// So this part of the commit limit is left for such requests.
+const UNCOMMITTED_PART: u64 = 4;
 /// A process can fill about 2GB of new memory in a second, so this lasts for the shortest pause.
 const LEAST_RESERVE: u64 = 24 << 20;
 const FASTEST_BYTES_PER_SECOND: f64 = 2e9;
@@ -52,6 +55,9 @@ impl Budget {
         let available = memory
             .available
             .saturating_sub(memory.swapped - least_swapped);
+        let committable =
+            (memory.uncommitted).map(|(left, limit)| left.saturating_sub(limit / UNCOMMITTED_PART));
+        let available = available.min(committable.unwrap_or(u64::MAX));
         let (spare, floor) = match is_needed {
             true => (available, reserve(memory) + self.for_os_cache),
             false => (memory.free.min(available), reserve(memory)),
@@ -131,6 +137,18 @@ mod tests {
         let allowed =
             |free| Budget::default().allowance(&host(free, 400), 500 * MB, false, SECOND) / MB;
         assert_eq!([allowed(300), allowed(30)], [500, 488]);
+    }
+
+    #[test]
+    fn a_quarter_of_a_strict_commit_limit_is_left_to_others() {
+        let strict = Memory {
+            uncommitted: Some((340 * MB, 800 * MB)),
+            ..host(0, 900)
+        };
+        assert_eq!(
+            Budget::default().allowance(&strict, 0, true, SECOND),
+            100 * MB
+        );
     }
 
     #[test]

@@ -159,5 +159,8 @@ unsafe extern "C-unwind" fn reached(node: *mut PlanState) {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn gone(id: *mut c_void) {
-    PAUSED.borrow_mut().remove(&id.addr());
+    // A FATAL error does not unwind, so one that comes during a walk leaves this borrowed as the process ends.
+    if let Ok(mut paused) = PAUSED.try_borrow_mut() {
+        paused.remove(&id.addr());
+    }
 }
