@@ -10,8 +10,7 @@ const OFTEN_PER_SECOND: f64 = 50.0;
 const READS_PER_MISS: u64 = 200;
 /// The data is all in RAM after this long with accesses and next to no read that waited.
 const QUIET_FOR: Duration = Duration::from_secs(2);
-/// Next to none is fewer blocks than this in a second, and fewer than one for so many accesses.
-const QUIET_PER_SECOND: f64 = 8.0;
+/// Next to none is a trickle, and fewer than one block for this many accesses.
 const ACCESSES_PER_MISS: u64 = 1000;
 const FEWEST_ACCESSES: u64 = 100;
 /// Reading again is forgiven after this long without any.
@@ -95,7 +94,7 @@ impl OsCacheJudge {
             sample.volume_reads + sample.tier_hits,
             sample.buffer_hits + reads,
         );
-        if per_second(misses) >= QUIET_PER_SECOND || misses * ACCESSES_PER_MISS > accesses {
+        if per_second(misses) >= OFTEN_PER_SECOND || misses * ACCESSES_PER_MISS > accesses {
             self.quiet = Duration::ZERO;
         } else if accesses >= FEWEST_ACCESSES {
             self.quiet += sample.elapsed;

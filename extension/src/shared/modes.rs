@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use zerocopy::FromZeros;
 
 /// A dormant instance wakes once it has read this many blocks from its volume between two of the sender's looks.
-const WAKING_BLOCKS: u64 = 16;
+const WAKING_BLOCKS: u64 = 32;
 
 /// The OS cache's part under `mlcache.os_cache = auto`.
 #[derive(Clone, Copy, PartialEq, Eq)]

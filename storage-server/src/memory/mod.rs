@@ -194,7 +194,7 @@ fn resize(cache: &Cache, bytes: u64) {
     };
     let wanted = wanted.min(most.into()) as u32;
     let step = GROWTH_SLOTS.max(capacity / 64);
-    if wanted > capacity && unused <= step / 2 {
+    if wanted > capacity && unused <= (step / 2).min(capacity / 2) {
         let grown = wanted.min(capacity + step);
         match backing.provide(capacity..grown) {
             Ok(()) => _ = set_capacity(grown),

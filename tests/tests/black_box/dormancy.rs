@@ -76,7 +76,7 @@ fn a_dormant_instance_counts_its_reads_and_wakes_when_it_reads_the_volume() {
     instance.drop_os_cache().unwrap();
     let before = db.stat_of("t", "disk_reads");
     db.run(&lookups(BLOCKS, 500));
-    assert!(db.stat_of("t", "disk_reads") - before > 16);
+    assert!(db.stat_of("t", "disk_reads") - before > 32);
     assert_eq!(db.text("SELECT is_dormant FROM mlcache.modes"), "f");
 }
 

@@ -103,7 +103,17 @@ pub fn memory(db: &mut Client) -> Checked {
     for row in db.query(query, &[])? {
         curve.push((row.try_get(0)?, row.try_get(1)?));
     }
-    Ok(judge_memory(&curve))
+    let mut finding = judge_memory(&curve);
+    let is_replaced = Modes::read(db)?.is_some_and(|modes: Modes| modes.os_cache == "replaced");
+    let shares = "SELECT EXISTS (SELECT FROM mlcache.partitions WHERE shared)";
+    if let Some(remedy) = finding.remedy.as_mut().filter(|_| is_replaced)
+        && value(db, shares)?
+    {
+        remedy.push_str(
+            ". Or lower shared_buffers: each instance keeps its own copy of a page there, and the tier one for all.",
+        );
+    }
+    Ok(finding)
 }
 
 /// The curve has sizes with their predicted hit ratios, from the present size upwards.
