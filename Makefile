@@ -6,7 +6,7 @@ BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 MAJOR := $(if $(PG_CONFIG),$(shell "$(PG_CONFIG)" --version | sed 's/[^0-9]*\([0-9]*\).*/\1/'),15)
 ALL := --release --locked --workspace --no-default-features --features mlcache_hints/pg$(MAJOR)
 # The black-box tests that depend most on PostgreSQL's version.
-CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints pruning steering direct a_wait_on_the_tier
+CORE := stale_pages outages warm_starts guest stress explain read_ahead sql_objects hints pruning steering direct dormancy a_wait_on_the_tier
 # So that the tests run that one too, whichever others have been built for.
 TESTED := PG_CONFIG="$$(scripts/pg_config --bindir)/pg_config"
 

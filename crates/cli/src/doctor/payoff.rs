@@ -106,7 +106,7 @@ pub fn memory(db: &mut Client) -> Checked {
     let mut finding = judge_memory(&curve);
     let is_replaced = Modes::read(db)?.is_some_and(|modes: Modes| modes.os_cache == "replaced");
     let shares = "SELECT EXISTS (SELECT FROM mlcache.partitions WHERE shared)";
-    if let Some(remedy) = finding.remedy.as_mut().filter(|_| is_replaced)
+    if let Some(remedy) = finding.mend.as_mut().filter(|_| is_replaced)
         && value(db, shares)?
     {
         remedy.push_str(
