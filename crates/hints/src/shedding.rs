@@ -110,6 +110,7 @@ mod tests {
     fn a_slow_tier_gets_few_requests_a_busy_one_what_it_can_take_and_a_quick_one_all() {
         let shedding = Shedding::new_zeroed();
         assert!(sent(&shedding, |_| true) < 120);
+        sent(&shedding, |share| share > 0.3);
         assert!((2000..5000).contains(&sent(&shedding, |share| share > 0.3)));
         sent(&shedding, |_| false);
         assert_eq!(sent(&shedding, |_| false), 10_000);

@@ -100,11 +100,11 @@ fn an_elastic_level_serves_only_right_pages_and_refills_after_a_shrink_under_any
             page,
         )
     };
-    let hits = |level: &mut Level| {
+    let pass = |level: &mut Level, fills: bool| {
         let is_hit = |(request, page): &(PageRequest, Page)| {
             let reading = level.read(ONE, &ReadItem::new(*request, ReadMode::ReadSave, false));
             let found = level.page(&reading).map(|found| assert!(*found == *page));
-            if found.is_none() && reading.wanted {
+            if fills && found.is_none() && reading.wanted {
                 let offer = Offer::new(*request, Arrival::Fill(ReadMode::ReadSave), false);
                 level.store(ONE, Offered::check(&offer, page), |_, _, _| {});
             }
@@ -112,6 +112,7 @@ fn an_elastic_level_serves_only_right_pages_and_refills_after_a_shrink_under_any
         };
         (0..200).map(numbered).filter(is_hit).count()
     };
+    let hits = |level: &mut Level| pass(level, true);
     for policy in [PolicyName::Mc2Plus, PolicyName::Lru, PolicyName::Arc] {
         let (clic, sizes) = (ClicOptions::default(), (2 << 20, 4 << 20));
         let level =
@@ -120,7 +121,8 @@ fn an_elastic_level_serves_only_right_pages_and_refills_after_a_shrink_under_any
         assert_eq!([hits(level), hits(level)], [0, 200]);
         level.set_capacity(50);
         backing.release(50..capacity).unwrap();
-        assert!((25..=50).contains(&hits(level)), "{policy}");
+        assert_eq!(pass(level, false), 50, "{policy}");
+        assert!(hits(level) <= 50, "{policy}");
         backing.provide(50..capacity).unwrap();
         level.set_capacity(capacity);
         hits(level);

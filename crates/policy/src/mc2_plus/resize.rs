@@ -11,6 +11,10 @@ impl Mc2Plus {
         while self.residents.directory.len() > capacity {
             removed(self.remove_worst());
         }
+        // A larger level keeps blocks that gain less. A price that is too low rises with the next samples, but one
+        // that is too high marks every block as spent, and those are not sampled.
+        let smaller_by = self.seat.capacity as f32 / capacity.max(self.seat.capacity).max(1) as f32;
+        self.victims.price *= smaller_by.powi(4);
         self.seat.capacity = capacity;
         self.residents.directory.set_capacity(capacity);
         // Ages are measured in spans of the capacity. Within these factors the old spans still tell them apart.

@@ -261,7 +261,8 @@ fn a_level_that_changes_size_keeps_its_books_and_its_hot_blocks() {
         assert!(policy.occupied() <= capacity && policy.occupied() as usize == slots.len());
         if capacity >= 300 && slots.len() >= 300 {
             let kept = (0..200).filter(|&block| slots.contains(&hot(block).block));
-            assert!(kept.count() >= 190, "{capacity}");
+            let kept = kept.count();
+            assert!(kept >= 190, "{kept} at {capacity}");
         }
         for _ in 0..30_000 {
             let request = match random.random() {
