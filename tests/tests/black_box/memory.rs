@@ -121,14 +121,20 @@ fn slow_on_a_short_host_the_tier_replaces_the_os_cache_and_makes_way_for_a_sort(
     );
     let before = capacity_mb(&server);
 
-    dbs[0].run("SET work_mem = '130MB'");
-    let sort = "SELECT count(*) FROM (SELECT repeat('x', 900) || id FROM t, generate_series(1, 9) ORDER BY 1) s";
-    assert_eq!(dbs[0].int(sort), 9 * BLOCKS);
+    dbs[0].run("SET work_mem = '90MB'");
+    let sort = "SELECT count(*) FROM (SELECT repeat('x', 900) || id * n FROM t, generate_series(1, 9) n ORDER BY 1) s";
+    let least = std::thread::scope(|scope| {
+        let (sorting, mut least) = (scope.spawn(|| dbs[0].int(sort)), before);
+        while !sorting.is_finished() {
+            least = least.min(capacity_mb(&server));
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+        assert_eq!(sorting.join().unwrap(), 9 * BLOCKS);
+        least
+    });
     server.ensure_running().unwrap();
-    assert!(
-        capacity_mb(&server) < before,
-        "the sort did not need the cache's memory"
-    );
+    println!("the cache went from {before}MB to {least}MB");
+    assert!(least < before, "the sort did not need the cache's memory");
     eventually("the hits are back", || all_hit(&mut dbs));
     assert_eq!(dbs[1].int(SCAN), BLOCKS * (BLOCKS + 1) / 2);
     assert_eq!(dbs[1].stat("mismatches"), 0);
